@@ -1,0 +1,1 @@
+"""The Bokeh dashboard and the HTML report."""

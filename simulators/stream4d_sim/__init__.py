@@ -1,0 +1,1 @@
+"""Simulated specimens with known truth, a detector model, and camera senders."""

@@ -1,0 +1,1 @@
+"""Live 4D-STEM processing."""

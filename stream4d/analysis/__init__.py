@@ -1,0 +1,1 @@
+"""The science, as plain functions on arrays: no files, sockets or plots."""

@@ -1,0 +1,1 @@
+"""What happens after the last frame: the stages and their runner."""

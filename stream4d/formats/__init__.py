@@ -1,0 +1,1 @@
+"""Files: the EMD writer and reader, and readers of recorded scans."""

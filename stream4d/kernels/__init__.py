@@ -1,0 +1,1 @@
+"""Numba code that runs on every frame, without the GIL."""

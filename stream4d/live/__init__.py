@@ -1,0 +1,1 @@
+"""The acquisition pipeline: events in, live products and a recording out."""

@@ -1,0 +1,1 @@
+"""Operators: what is computed from every frame as it arrives."""

@@ -1,0 +1,24 @@
+"""Settings of the probe and of disk finding."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import PositiveFloat
+
+from stream4d.model.settings.base import Region, Section
+
+
+class ProbeSettings(Section):
+    file: Path | None = None
+    """An image or stack of the probe over vacuum. Default: measured from the scan."""
+    region: Region | None = None
+    """[row0, row1, col0, col1]: positions over vacuum, aligned and averaged into the probe."""
+    radius: PositiveFloat | None = None
+    """Pixels: use a synthetic probe of this radius."""
+
+
+class DiskSettings(Section):
+    enabled: bool | Literal["auto"] = "auto"
+    """Find Bragg disks. `auto`: where separate disks are possible."""
+    threshold: PositiveFloat = 5.0
+    """Least significance of a disk, in standard deviations of the noise."""

@@ -1,0 +1,40 @@
+"""Settings of the scan, the beam and the recording."""
+
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
+
+from stream4d.model.settings.base import Region, Section
+
+
+class ScanSettings(Section):
+    shape: tuple[PositiveInt, PositiveInt] | None = None
+    """[rows, columns], flyback left out. Default: from the stream or file."""
+    step: PositiveFloat | None = None
+    """Å between positions."""
+    offset: NonNegativeInt = 0
+    """Junk frames before the scan."""
+    flyback: NonNegativeInt = 0
+    """Extra frames after each row."""
+    frames_per_position: PositiveInt = 1
+    """Frames summed at each position."""
+    timeout: PositiveFloat = 10.0
+    """Seconds of silence, once frames have begun, that end a scan."""
+    crop: Region | None = None
+    """[row0, row1, col0, col1], half-open: the positions to analyse."""
+    binning: PositiveInt = 1
+    """Sum this many positions along each axis, after cropping."""
+
+
+class BeamSettings(Section):
+    voltage_kv: PositiveFloat | None = None
+    """Accelerating voltage in kV."""
+    semiangle_mrad: PositiveFloat | None = None
+    """Convergence semiangle in mrad."""
+    defocus: float | None = None
+    """Å, positive for underfocus (C1 = −defocus). Default: fitted by ptychography."""
+
+
+class RecordSettings(Section):
+    raw: bool = True
+    """Keep the raw frames."""
+    reserve_mb: NonNegativeInt = 256
+    """Stop recording frames when less disk space than this is left, so that results still fit."""

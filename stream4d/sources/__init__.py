@@ -1,0 +1,1 @@
+"""Cameras: each source turns its protocol into scan events."""

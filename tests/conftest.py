@@ -1,0 +1,54 @@
+"""Fixtures for what may be absent: the shared data, Chromium and the peers."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+ROOT = Path(__file__).parents[1]
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
+settings.load_profile("seeded")
+
+
+def absent(reason):
+    """CI has everything, so there an absence is a failure."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("STREAM4D_TEST_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        absent(f"no test data in {folder}: set STREAM4D_TEST_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    names = [os.environ.get("STREAM4D_CHROMIUM", "chromium"), "chromium-browser", "google-chrome"]
+    path = next(filter(None, map(shutil.which, names)), None)
+    if path is None:
+        absent("Chromium is not on PATH: install it or set STREAM4D_CHROMIUM")
+    return path
+
+
+@pytest.fixture(scope="session")
+def peer_python():
+    """Maps a peer's name to the interpreter of its own environment."""
+
+    def find(name):
+        asked = subprocess.run(
+            [sys.executable, ROOT / "benchmarks" / "peers.py", "--where", name],
+            capture_output=True,
+            text=True,
+        )
+        if asked.returncode:
+            absent(f"{name} is not installed: run python benchmarks/peers.py {name}")
+        return Path(asked.stdout.strip())
+
+    return find
