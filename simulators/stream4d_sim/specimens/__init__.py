@@ -1,0 +1,1 @@
+"""One module per specimen, each with `defaults(options)` and `build(optics, rng, ...)`."""
