@@ -1,0 +1,114 @@
+"""Differential phase contrast: from the centre of mass to the specimen's phase."""
+
+import numpy as np
+from scipy import fft
+
+from stream4d.model.errors import InputError
+
+MAX_PADDING = 128
+
+
+def integrate_dpc(
+    com_x: np.ndarray,
+    com_y: np.ndarray,
+    *,
+    matrix: np.ndarray | None = None,
+    step: float = 1.0,
+    iterations: int = 16,
+    low_pass: float | None = None,
+    high_pass: float | None = None,
+) -> np.ndarray:
+    """The phase whose gradient is 2π times the beam's deflection.
+
+    Fourier integration on a padded grid, repeated on what is left of the measured gradient, so
+    that opposite edges of the scan need not match (Savitzky et al., 2021). The corrections are
+    combined by conjugate gradients. Missing positions are treated like the padding.
+
+    Parameters
+    ----------
+    com_x, com_y
+        Centre of mass about the origin, over the scan. NaN where missing.
+    matrix
+        Takes them to Å⁻¹ in scan axes: `Calibration.detector_to_scan()`. Default: they are so.
+    step
+        Å between positions.
+    iterations
+        Most rounds of boundary correction.
+    low_pass, high_pass
+        Frequencies, per unit of `step`, at which Butterworth filters halve the phase.
+
+    Returns
+    -------
+    numpy.ndarray
+        Radians, with zero mean. NaN where the centre of mass is.
+    """
+    if com_x.ndim != 2 or com_x.shape != com_y.shape:
+        raise InputError(f"DPC needs two maps of one shape, not {com_x.shape} and {com_y.shape}")
+    known = np.isfinite(com_x) & np.isfinite(com_y)
+    gradient = np.where(known, [com_x, com_y], 0.0) * (2 * np.pi * step)
+    if matrix is not None:
+        gradient = np.tensordot(matrix, gradient, 1)
+    scale = np.abs(gradient).max(initial=0.0)
+    if scale == 0:
+        return np.where(known, 0.0, np.nan)
+    grid = _PaddedGrid(known)
+    spectrum = grid.solve((gradient / scale).astype(np.float32), iterations)
+    frequency = np.hypot(*grid.frequencies) / step
+    if low_pass is not None:
+        spectrum /= 1 + (frequency / low_pass) ** 4
+    if high_pass is not None:
+        spectrum *= 1 - 1 / (1 + (frequency / high_pass) ** 4)
+    phase = grid.image(spectrum).astype(np.float64) * scale
+    return np.where(known, phase - phase[known].mean(), np.nan)
+
+
+class _PaddedGrid:
+    """Fourier derivatives on a grid larger than the scan, compared only where it is known."""
+
+    def __init__(self, known: np.ndarray) -> None:
+        self.known = known
+        self.shape = [
+            fft.next_fast_len(n + min(max(n, 8), MAX_PADDING), real=True) for n in known.shape
+        ]
+        self.frequencies = fft.fftfreq(self.shape[0])[:, None], fft.rfftfreq(self.shape[1])[None]
+        # A real image has no derivative at the Nyquist frequency.
+        self.derivatives = [
+            (2j * np.pi * np.where(np.abs(f) < 0.5, f, 0)).astype(np.complex64)
+            for f in self.frequencies
+        ]
+        squared = (2 * np.pi * np.hypot(*self.frequencies)) ** 2
+        squared[0, 0] = np.inf
+        self.inverse_laplacian = (1 / squared).astype(np.float32)
+
+    def image(self, spectrum: np.ndarray) -> np.ndarray:
+        return fft.irfft2(spectrum, self.shape)[: self.known.shape[0], : self.known.shape[1]]
+
+    def gradient(self, spectrum: np.ndarray) -> np.ndarray:
+        return np.stack([self.image(spectrum * d) * self.known for d in self.derivatives])
+
+    def integrate(self, gradient: np.ndarray) -> np.ndarray:
+        along_x, along_y = (
+            fft.rfft2(part, self.shape) * d
+            for part, d in zip(gradient, self.derivatives, strict=True)
+        )
+        return -(along_x + along_y) * self.inverse_laplacian
+
+    def solve(self, residual: np.ndarray, iterations: int) -> np.ndarray:
+        """The spectrum of the phase. `residual` starts as the gradient and is used up."""
+        spectrum = np.zeros(self.inverse_laplacian.shape, np.complex64)
+        direction, slope = np.zeros_like(spectrum), np.zeros_like(residual)
+        first = previous = np.inf
+        for _ in range(iterations):
+            correction = self.integrate(residual)
+            correction_slope = self.gradient(correction)
+            gain = float(np.sum(correction_slope * residual, dtype=np.float64))
+            first = gain if np.isinf(first) else first
+            if gain <= 1e-9 * first:
+                break
+            direction = correction + gain / previous * direction
+            slope = correction_slope + gain / previous * slope
+            length = gain / float(np.sum(slope * slope, dtype=np.float64))
+            spectrum += length * direction
+            residual -= length * slope
+            previous = gain
+        return spectrum
