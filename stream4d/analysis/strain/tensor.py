@@ -1,0 +1,165 @@
+"""From lattices to strain: the reference, the tensor and its axes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stream4d.analysis.strain.lattice import LatticeMap, align
+from stream4d.model.calibration import Calibration, rotation_matrix
+from stream4d.model.settings.strain import StrainSettings
+
+COMPONENTS = ("exx", "eyy", "exy", "theta")
+MEDIAN_POSITIONS = 65536
+
+
+class NoReference(ValueError):
+    """The chosen reference fits no grain of the scan."""
+
+
+@dataclass(frozen=True, eq=False)
+class StrainMap:
+    """Strain over a scan.
+
+    Attributes
+    ----------
+    per_grain
+        (5, rows, columns): exx, eyy, exy, theta (radians) and the error of a normal strain, each
+        position against its own grain's reference. NaN where there is no lattice.
+    labels
+        The grain of each position, or −1.
+    references
+        (grains, 2, 2): each grain's unstrained basis, in the peaks' unit and axes.
+    referenced
+        The grain that the chosen reference belongs to, or None if every grain uses its median.
+    """
+
+    per_grain: np.ndarray
+    labels: np.ndarray
+    references: np.ndarray
+    referenced: int | None = None
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """The map `exx`, `eyy`, `exy`, `theta` or `error`; with a reference, of its grain alone."""
+        values = self.per_grain[(*COMPONENTS, "error").index(name)]
+        if self.referenced is None:
+            return values
+        return np.where(self.labels == self.referenced, values, np.nan)
+
+
+def strain_between(bases: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Real-space exx, eyy, exy and theta (radians), stacked first, of reciprocal bases (…, 2, 2).
+
+    Reciprocal vectors transform as g = F⁻ᵀ g₀. With F = R U the strain is U − I and theta is the
+    angle of R, so a stretch of 5% reads 0.05 and a rotation is no strain.
+    """
+    (ax, ay), (bx, by) = np.moveaxis(np.asarray(bases, float), (-2, -1), (0, 1))
+    (px, py), (qx, qy) = reference
+    det = ax * by - ay * bx
+    xx, xy = (by * px - ay * qx) / det, (by * py - ay * qy) / det
+    yx, yy = (ax * qx - bx * px) / det, (ax * qy - bx * py) / det
+    theta = np.arctan2(yx - xy, xx + yy)
+    cos, sin = np.cos(theta), np.sin(theta)
+    return np.stack([cos * xx + sin * yx - 1, cos * yy - sin * xy - 1, cos * xy + sin * yy, theta])
+
+
+def median_basis(bases: np.ndarray) -> np.ndarray:
+    """The basis against which the median of each strain component of `bases` (n, 2, 2) is zero."""
+    if len(bases) > MEDIAN_POSITIONS:
+        bases = bases[np.random.default_rng(0).integers(len(bases), size=MEDIAN_POSITIONS)]
+    reference = bases.mean(axis=0)
+    for _ in range(3):
+        exx, eyy, exy, theta = np.median(strain_between(bases, reference), axis=1)
+        deformation = rotation_matrix(np.degrees(theta)) @ [[1 + exx, exy], [exy, 1 + eyy]]
+        reference = reference @ np.linalg.inv(deformation)
+    return reference
+
+
+def map_strain(
+    lattices: LatticeMap,
+    calibration: Calibration | None = None,
+    settings: StrainSettings | None = None,
+    *,
+    vectors: np.ndarray | None = None,
+) -> StrainMap:
+    """Strain in scan axes, or along `settings.direction_deg`.
+
+    Each grain is measured against its own median, except the one that the reference belongs to:
+    the grain that fills most of `settings.reference`, or the one nearest to `vectors`.
+
+    Parameters
+    ----------
+    vectors
+        (2, 2): two reflections of the unstrained crystal, in the peaks' unit and axes. Default:
+        `settings.reference_vectors`.
+
+    Raises
+    ------
+    NoReference
+        If the region holds no lattice, or the vectors are those of no grain.
+    """
+    calibration, settings = calibration or Calibration(), settings or StrainSettings()
+    to_axes = (rotation_matrix(-settings.direction_deg) @ calibration.detector_to_scan()).T
+    if vectors is None:
+        vectors = _given_vectors(settings, calibration)
+    labels, bases, errors = lattices.labels, lattices.bases.reshape(-1, 2, 2), lattices.errors()
+    referenced, given, region = None, None, None
+    if vectors is not None:
+        referenced, given = _grain_of_vectors(lattices.grains, vectors, settings)
+    elif settings.reference is not None:
+        referenced, region = _grain_of_region(labels, settings.reference)
+
+    maps, references = np.full((5, labels.size), np.nan), np.empty_like(lattices.grains)
+    order = np.argsort(labels.ravel(), kind="stable")
+    edges = np.searchsorted(labels.ravel()[order], np.arange(len(references) + 1))
+    for grain, members in enumerate(np.split(order, edges)[1:-1]):
+        variance = errors.flat[members] ** 2
+        if grain == referenced and given is not None:
+            reference = given @ to_axes
+        else:
+            chosen = region if grain == referenced and region is not None else members
+            reference = median_basis(bases[chosen] @ to_axes)
+            variance += np.median(errors.flat[chosen]) ** 2 / chosen.size
+        maps[:4, members] = strain_between(bases[members] @ to_axes, reference)
+        maps[4, members] = np.sqrt(variance)
+        references[grain] = reference @ np.linalg.inv(to_axes)
+    return StrainMap(maps.reshape(5, *labels.shape), labels, references, referenced)
+
+
+def _given_vectors(settings: StrainSettings, calibration: Calibration) -> np.ndarray | None:
+    if settings.reference_vectors is None:
+        return None
+    vectors = np.array(settings.reference_vectors)
+    if settings.vector_units == "pixels":
+        return vectors
+    if calibration.q_pixel_size is None:
+        raise NoReference("strain.reference_vectors are in 1/A: set calibration.q_pixel_size")
+    return vectors @ np.linalg.inv(calibration.detector_to_scan()).T
+
+
+def _grain_of_region(labels: np.ndarray, region: tuple[int, ...]) -> tuple[int, np.ndarray]:
+    """The grain that fills most of a region, and its flat positions there."""
+    inside = np.zeros(labels.shape, bool)
+    inside[region[0] : region[1], region[2] : region[3]] = True
+    inside &= labels >= 0
+    if not inside.any():
+        raise NoReference(
+            f"strain.reference {list(region)} holds no crystal: choose another region"
+        )
+    grain = int(np.bincount(labels[inside]).argmax())
+    return grain, np.flatnonzero(inside & (labels == grain))
+
+
+def _grain_of_vectors(
+    grains: np.ndarray, vectors: np.ndarray, settings: StrainSettings
+) -> tuple[int, np.ndarray]:
+    """The grain with reflections nearest to `vectors`, and its basis if those were the vectors."""
+    vectors = np.array(sorted(vectors, key=np.linalg.norm))
+    aligned, distance, _ = align(vectors, grains, settings)
+    if not (distance <= 1).any():
+        raise NoReference(
+            "the reference vectors are those of no grain in this scan: check them, or raise "
+            "strain.max_strain or strain.max_rotation_deg"
+        )
+    # Grains come largest first, and a clearly better match is needed to pass one over.
+    grain = int(np.argmax(distance <= min(distance.min() + 0.1, 1)))
+    return grain, grains[grain] @ np.linalg.solve(aligned[grain], vectors)
