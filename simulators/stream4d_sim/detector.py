@@ -77,6 +77,10 @@ class Detector:
             raise InputError("the detector's ellipse_ratio must be at least 1")
         if np.shape(self.descan) != (2, 2) or np.shape(self.streaks) != (2,):
             raise InputError("the detector's descan is a 2×2 matrix, and its streaks a pair")
+        try:
+            np.dtype(self.dtype)
+        except TypeError:
+            raise InputError(f"the detector's dtype {self.dtype!r} is not a NumPy type") from None
         if self.splash and not self.shot_noise:
             raise InputError("splashes are single electrons, so they need shot_noise")
 

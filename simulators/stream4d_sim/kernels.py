@@ -6,7 +6,9 @@ import numpy as np
 from numba import njit
 
 # Below this mean, Poisson counts are drawn by inversion; above it, by rejection.
-_INVERSION_LIMIT = 16.0
+_INVERSION_LIMIT = np.float32(48)
+_NEGLIGIBLE = np.float32(1e-7)
+_RUN = 64
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -57,9 +59,7 @@ def draw_disks(
             weight = disk[2]
             if weight <= 0.0:
                 continue
-            col0, col1 = max(int(disk[1] - reach) + 1, 1), min(int(disk[1] + reach) + 1, cols)
-            if disk[1] < reach:
-                col0 = 0
+            col0, col1 = max(int(disk[1] - reach), 0), min(int(disk[1] + reach) + 1, cols)
             for row in range(max(int(disk[0] - reach), 0), min(int(disk[0] + reach) + 1, rows)):
                 x = row - disk[0]
                 line = frames[n, row]
@@ -128,42 +128,58 @@ def _large_poisson(mean: float, state: np.uint64) -> float:
             return count
 
 
-@njit(nogil=True, cache=True)
-def draw_poisson(means: np.ndarray, empty: np.ndarray, key: np.uint64, indices: np.ndarray) -> None:
-    """Replace (n, pixels) means by Poisson counts; `empty` is exp(−means).
+@njit(nogil=True, cache=True, inline="always")
+def _chance_of_none(mean: float) -> float:
+    """exp(−mean) for means up to the inversion limit, in arithmetic that vectorises."""
+    value = 1.0
+    for order in range(8, 0, -1):
+        value = 1.0 - value * mean * (1.0 / (256 * order))
+    for _ in range(8):
+        value *= value
+    return value
 
-    Each count depends only on its mean, `key`, its frame's index and its pixel.
+
+@njit(nogil=True, cache=True, fastmath={"contract"})
+def draw_poisson(frames: np.ndarray, key: np.uint64, indices: np.ndarray) -> None:
+    """Replace (n, pixels) float32 means by Poisson counts.
+
+    Each count depends only on its mean, `key`, its frame's index and its pixel. Runs of pixels
+    climb their cumulative distributions side by side, without branches, until all have passed
+    their random numbers.
     """
-    counts = np.empty(means.shape[1], np.float32)
-    for n in range(means.shape[0]):
+    zero, one = np.float32(0), np.float32(1)
+    means, left = np.zeros(_RUN, np.float32), np.empty(_RUN, np.float32)
+    terms, counts = np.empty(_RUN, np.float32), np.empty(_RUN, np.float32)
+    for n in range(frames.shape[0]):
         frame_key = _mix(key + np.uint64(indices[n]) * _GOLDEN)
-        frame, zero = means[n], empty[n]
-        # Most pixels get fewer than four electrons, which this loop settles without branches.
-        for p in range(frame.size):
-            mean, term = np.float64(frame[p]), np.float64(zero[p])
-            u = _uniform(frame_key + np.uint64(p) * _GOLDEN) - term
-            count = np.int32(u > 0.0)
-            for k in range(1, 4):
-                term *= mean * (1.0 / k)
-                u -= term
-                count += np.int32(u > 0.0)
-            counts[p] = count
-        for p in range(frame.size):
-            mean = np.float64(frame[p])
-            state = frame_key + np.uint64(p) * _GOLDEN
-            if mean >= _INVERSION_LIMIT:
-                frame[p] = _large_poisson(mean, _mix(state))
-            elif counts[p] < 4:
-                frame[p] = counts[p]
-            else:
-                term, drawn = np.float64(zero[p]), 0.0
-                u = _uniform(state) - term
-                # The second test ends the search when rounding leaves the total short of u.
-                while u > 0.0 and term > 1e-8:
-                    drawn += 1.0
-                    term *= mean / drawn
-                    u -= term
-                frame[p] = drawn
+        for first in range(0, frames.shape[1], _RUN):
+            run = frames[n, first : first + _RUN]
+            state = frame_key + np.uint64(first) * _GOLDEN
+            for p in range(run.size):
+                means[p] = run[p] if run[p] < _INVERSION_LIMIT else zero
+            for p in range(_RUN):
+                terms[p] = _chance_of_none(np.float64(means[p]))
+                bits = np.int32(_mix(state + np.uint64(p) * _GOLDEN) >> np.uint64(40))
+                left[p] = np.float32(bits) * np.float32(2.0**-24) - terms[p]
+                counts[p] = zero
+            climbing, drawn = True, zero
+            while climbing:
+                climbing, drawn = False, drawn + one
+                inverse = one / drawn
+                for p in range(_RUN):
+                    # Far out in the tail, rounding may leave the sum short of the number.
+                    more = (left[p] >= zero) & ((terms[p] > _NEGLIGIBLE) | (drawn < means[p]))
+                    counts[p] += one if more else zero
+                    terms[p] *= means[p] * inverse if more else zero
+                    left[p] = left[p] - terms[p] if more else -one
+                    climbing |= more
+            for p in range(run.size):
+                if run[p] >= _INVERSION_LIMIT:
+                    run[p] = _large_poisson(
+                        np.float64(run[p]), _mix(state + np.uint64(p) * _GOLDEN)
+                    )
+                else:
+                    run[p] = counts[p]
 
 
 @njit(nogil=True, cache=True)

@@ -49,8 +49,7 @@ class Readout:
         if self.detector.beamstop:
             expected *= ~self.beamstop
         if self.detector.shot_noise:
-            means = expected.reshape(len(expected), -1)
-            draw_poisson(means, np.exp(-np.minimum(means, 30)), self._key, indices)
+            draw_poisson(expected.reshape(len(expected), -1), self._key, indices)
         return expected
 
     def hits(self, arrivals: np.ndarray, index: int) -> tuple[np.ndarray, np.ndarray]:

@@ -2,8 +2,10 @@
 
 import inspect
 import math
+from collections.abc import Callable
 from functools import cached_property
 from importlib import import_module
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,7 @@ from stream4d_sim.specimens.base import Specimen
 from stream4d_sim.specimens.kinematic import draw_probe
 
 # Frames are made in blocks that stay in the processor's cache.
-BLOCK_PIXELS = 2**18
+BLOCK_PIXELS = 2**19
 # Offset and flyback frames are this much brighter, so that they spoil any sum they enter.
 JUNK_BRIGHTNESS = 3.0
 
@@ -175,13 +177,11 @@ def simulate(
     if name not in SPECIMENS:
         raise InputError(f"unknown specimen {name!r}: choose from {', '.join(SPECIMENS)}")
     module = import_module(f"stream4d_sim.specimens.{name}")
-    _check_options(name, options, list(inspect.signature(module.build).parameters)[2:])
-    _check_signs(
-        dict(voltage_kv=voltage_kv, step=step, q_pixel_size=q_pixel_size)
-        | dict(probe_radius=probe_radius, edge_width=edge_width)
-        | dict(frames_per_position=frames_per_position),
-        dict(dose=dose, seed=seed, offset=offset, flyback=flyback),
-    )
+    _check_options(name, options, module.build)
+    _check_signs(step=step, q_pixel_size=q_pixel_size, probe_radius=probe_radius)
+    _check_signs(voltage_kv=voltage_kv, edge_width=edge_width)
+    _check_signs(frames_per_position=frames_per_position)
+    _check_signs(dose=dose, seed=seed, offset=offset, flyback=flyback, allow_zero=True)
     defaults = module.defaults(options)
     detector = detector or Detector()
     rows, cols = map(int, defaults.scan_shape if scan_shape is None else scan_shape)
@@ -205,15 +205,28 @@ def simulate(
     return SimulatedScan(name, specimen, defaults.dose if dose is None else dose, seed, layout)
 
 
-def _check_options(name: str, options: dict[str, Any], known: list[str]) -> None:
-    for option in options.keys() - known:
-        choice = ", ".join(known) or "none"
-        raise InputError(f"the specimen {name} has no option {option!r}: it has {choice}")
+def _check_options(name: str, options: dict[str, Any], build: Callable[..., Specimen]) -> None:
+    known = {
+        option: parameter.annotation
+        for option, parameter in inspect.signature(build).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY
+    }
+    for option, value in options.items():
+        if option not in known:
+            choice = ", ".join(known) or "none"
+            raise InputError(f"the specimen {name} has no option {option!r}: it has {choice}")
+        if known[option] is int and not isinstance(value, Integral):
+            raise InputError(f"{option} must be a whole number, not {value!r}")
+        numeric = known[option] is float or (known[option] == float | None and value is not None)
+        if numeric and not (isinstance(value, Real) and math.isfinite(value)):
+            raise InputError(f"{option} must be a number, not {value!r}")
 
 
-def _check_signs(positive: dict[str, Any], not_negative: dict[str, Any]) -> None:
-    for name, value in (positive | not_negative).items():
-        if value is None or 0 < value < math.inf or (value == 0 and name in not_negative):
+def _check_signs(*, allow_zero: bool = False, **values: Any) -> None:
+    for name, value in values.items():
+        if value is None:
             continue
-        rule = "positive" if name in positive else "zero or more"
-        raise InputError(f"{name} must be {rule}, not {value}")
+        if isinstance(value, Real) and (0 < value < math.inf or (value == 0 and allow_zero)):
+            continue
+        rule = "zero or more" if allow_zero else "positive"
+        raise InputError(f"{name} must be {rule}, not {value!r}")

@@ -35,7 +35,6 @@ def _plain(value: Any) -> Any:
 
 def start_header(start: ScanStart) -> dict[str, Any]:
     """The map of a `start` message."""
-    references = dict(start.references)
     return {
         "type": "start",
         "version": 1,
@@ -46,7 +45,7 @@ def start_header(start: ScanStart) -> dict[str, Any]:
         "settings": _plain(start.settings),
         "references": {
             name: {"shape": image.shape, "dtype": image.dtype.str, "data": image.tobytes()}
-            for name, image in references.items()
+            for name, image in start.references.items()
         },
         "metadata": _plain({k: v for k, v in start.metadata.items() if k in METADATA_GROUPS}),
     }

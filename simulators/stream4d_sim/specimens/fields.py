@@ -1,7 +1,7 @@
 """Maps over the scan: strain fields, grains and thickness."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -82,7 +82,12 @@ def _device(scan_shape: tuple[int, int]) -> np.ndarray:
     return inclusions + dipole + _well(scan_shape, DEVICE_WELL)
 
 
-FIELDS = {"device": _device, "inclusion": _inclusion, "dislocation": _dislocation, "well": _well}
+FIELDS: dict[str, Callable[[tuple[int, int]], np.ndarray]] = {
+    "device": _device,
+    "inclusion": _inclusion,
+    "dislocation": _dislocation,
+    "well": _well,
+}
 
 
 def strain_maps(strain: Strain, scan_shape: tuple[int, int]) -> np.ndarray:
@@ -90,7 +95,7 @@ def strain_maps(strain: Strain, scan_shape: tuple[int, int]) -> np.ndarray:
     if isinstance(strain, str):
         if strain not in FIELDS:
             raise InputError(f"unknown strain field {strain!r}: choose from {', '.join(FIELDS)}")
-        return FIELDS[strain](scan_shape)  # type: ignore[operator]
+        return FIELDS[strain](scan_shape)
     maps = np.zeros((4, *scan_shape))
     for name, values in (strain or {}).items():
         if name not in COMPONENTS:

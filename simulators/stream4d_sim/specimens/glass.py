@@ -16,10 +16,16 @@ from stream4d_sim.specimens.kinematic import Halo, Nanobeam, diffuse_halo, profi
 from stream4d_sim.specimens.lattices import Crystallites, scattering_factor
 
 DENSITY = 0.05
-# Radius and width in Å, and atoms. Bonds and their angles are the crystal's; the free twist
-# about each bond smears the third shell.
-SHELLS = ((2.35, 0.07, 4), (3.84, 0.22, 12), (4.75, 0.42, 10), (5.75, 0.42, 19))
-CONTINUUM_WIDTH = 0.55
+# Radius and width in Å, and atoms. Bonds and their angles are the crystal's. The outer shells
+# and the continuum are set so that S(q) stays near 0 up to a first halo of 1.5 at 0.32 Å⁻¹.
+SHELLS = (
+    (2.35, 0.07, 4),
+    (3.84, 0.22, 12),
+    (4.56, 0.48, 9.58),
+    (5.65, 0.43, 21.59),
+    (6.71, 0.4, 26.12),
+)
+CONTINUUM_ONSET, CONTINUUM_WIDTH = 7.05, 0.5
 SCATTERED = 0.4
 # Å⁻¹ at the frame's edge, and the probe's radius.
 CAMERAS = {"halo": (0.47, 0.03), "rdf": (1.8, 0.03)}
@@ -45,12 +51,7 @@ def pair_distribution() -> tuple[np.ndarray, np.ndarray]:
         atoms * np.exp(-0.5 * ((r - radius) / width) ** 2) / (width * math.sqrt(2 * np.pi))
         for radius, width, atoms in SHELLS
     )
-    # A solid is nearly incompressible, S(0) ≈ 0, so the hole in the continuum holds exactly
-    # the central atom and its shells.
-    onsets = np.linspace(4, 8, 81)
-    holes = (sphere * fields.soft_step(onsets[:, None] - r, CONTINUUM_WIDTH)).sum(axis=1) * r[0]
-    onset = np.interp(1 + sum(shell[2] for shell in SHELLS), holes, onsets)
-    return r, shells / sphere + fields.soft_step(r - onset, CONTINUUM_WIDTH)
+    return r, shells / sphere + fields.soft_step(r - CONTINUUM_ONSET, CONTINUUM_WIDTH)
 
 
 def structure_factor(q: np.ndarray, aperture_q: float = 0.0) -> np.ndarray:
