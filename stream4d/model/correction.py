@@ -17,6 +17,8 @@ class Correction:
         (row0, row1, col0, col1) on the camera, half-open, a whole number of bins.
     threshold, xray_threshold
         For counting, in dark-subtracted units. `threshold` is None when counting is off.
+    already_counted
+        The camera counts by itself, so that a pixel's value is its number of electrons.
     """
 
     raw_bad_pixels: np.ndarray
@@ -29,6 +31,7 @@ class Correction:
     threshold: float | None = None
     xray_threshold: float | None = None
     subpixel: bool = False
+    already_counted: bool = False
     warnings: tuple[str, ...] = ()
 
     @property
@@ -39,3 +42,9 @@ class Correction:
     @property
     def counting(self) -> bool:
         return self.threshold is not None
+
+    def bins(self, image: np.ndarray) -> np.ndarray:
+        """An image on the camera's grid, cropped, as (rows, binning, columns, binning)."""
+        top, bottom, left, right = self.crop
+        rows, cols = (bottom - top) // self.binning, (right - left) // self.binning
+        return image[top:bottom, left:right].reshape(rows, self.binning, cols, self.binning)

@@ -1,0 +1,82 @@
+"""Dark, gain, bad pixels, binning and summing."""
+
+import numpy as np
+from numba import njit
+
+
+@njit(nogil=True, cache=True)
+def clean_frames(frames: np.ndarray, bad: np.ndarray, limits: np.ndarray, check: bool) -> int:
+    """Zero the `bad` pixels of (n, pixels) frames, and with `check` the values outside `limits`.
+
+    Returns how many values were outside, NaN included. `limits` has the frames' type.
+    """
+    low, high = limits[0], limits[1]
+    excluded = 0
+    for index in range(frames.shape[0]):
+        frame = frames[index]
+        for pixel in bad:
+            frame[pixel] = 0
+        if not check:
+            continue
+        clean = True
+        for pixel in range(frame.size):
+            clean &= (frame[pixel] >= low) & (frame[pixel] <= high)
+        if not clean:
+            for pixel in range(frame.size):
+                if not ((frame[pixel] >= low) & (frame[pixel] <= high)):
+                    frame[pixel] = 0
+                    excluded += 1
+    return excluded
+
+
+@njit(nogil=True, cache=True)
+def apply_references(
+    frames: np.ndarray, dark: np.ndarray, gain: np.ndarray, limits: np.ndarray, out: np.ndarray
+) -> int:
+    """Write (frames − dark) × gain for (n, pixels) frames, with zero for values outside `limits`.
+
+    Returns how many values were outside, apart from those on bad pixels, where the gain is zero.
+    """
+    low, high = limits[0], limits[1]
+    zero = out.dtype.type(0)
+    excluded = 0
+    for index in range(frames.shape[0]):
+        frame, corrected = frames[index], out[index]
+        outside = np.uint32(0)
+        for pixel in range(frame.size):
+            value = frame[pixel]
+            usable = (value >= low) & (value <= high)
+            scaled = (out.dtype.type(value) - dark[pixel]) * gain[pixel]
+            corrected[pixel] = scaled if usable else zero
+            outside = np.uint32(outside + ((not usable) & (gain[pixel] != 0)))
+        excluded += outside
+    return excluded
+
+
+@njit(nogil=True, cache=True)
+def sum_bins(frames: np.ndarray, top: int, left: int, binning: int, out: np.ndarray) -> None:
+    """Sum (n, k, rows, columns) frames over k and over square bins that start at (top, left)."""
+    count, rows, cols = out.shape
+    line = np.empty(cols * binning, out.dtype)
+    for index in range(count):
+        for row in range(rows):
+            for col in range(line.size):
+                line[col] = 0
+            for repeat in range(frames.shape[1]):
+                for step in range(binning):
+                    source = frames[index, repeat, top + row * binning + step]
+                    for col in range(line.size):
+                        line[col] += source[np.uint64(left + col)]
+            binned = out[index, row]
+            if binning == 1:
+                for col in range(cols):
+                    binned[col] = line[col]
+            elif binning == 2:  # A fixed stride is vectorised.
+                for col in range(cols):
+                    binned[col] = line[2 * col] + line[2 * col + 1]
+            else:
+                for col in range(cols):
+                    binned[col] = line[np.uint64(col * binning)]
+                for step in range(1, binning):
+                    for col in range(cols):
+                        binned[col] += line[np.uint64(col * binning + step)]

@@ -1,0 +1,198 @@
+"""Sixteen numbers at a time, for numba.
+
+Rows of a frame are too short for the loop vectoriser, which spends them in its remainder loops.
+These functions emit LLVM's portable vector operations instead, which become AVX-512, AVX2, SSE or
+NEON as the processor allows. Arrays must be C-ordered; indices are flat and are not checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+_INT32 = ir.IntType(32)
+_FLAGS = ir.VectorType(ir.IntType(1), LANES)
+
+
+class Lanes(types.Type):
+    """The numba type of `LANES` unsigned integers or floats."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.is_float = isinstance(dtype, types.Float)
+        super().__init__(name=f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Where the lanes start, for a call whose first arguments are an array and an index."""
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    vector = context.get_value_type(Lanes(signature.args[0].dtype))
+    return builder.bitcast(builder.gep(array.data, [arguments[1]]), vector.as_pointer())
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any, **options: Any) -> Any:
+    prototype = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, prototype, name)
+    return builder.call(function, arguments, **options)
+
+
+def _suffix(lanes: Lanes) -> str:
+    return f"v{LANES}{'f' if lanes.is_float else 'i'}{lanes.dtype.bitwidth}"
+
+
+def _flags(builder: Any, bits: Any) -> Any:
+    return builder.bitcast(builder.trunc(bits, ir.IntType(LANES)), _FLAGS)
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """The elements from `index` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=1)
+
+    return Lanes(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
+def load_some(typing: Any, array: Any, index: Any, bits: Any) -> Any:
+    """Like `load`, but lanes whose bit is clear are zero and their memory is not touched."""
+    lanes = Lanes(array.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = context.get_value_type(lanes)
+        address = _address(context, builder, signature, arguments)
+        name = f"llvm.masked.load.{_suffix(lanes)}.p0"
+        flags = _flags(builder, arguments[2])
+        return _call(builder, name, vector, address, _INT32(1), flags, vector(None))
+
+    return lanes(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Write the lanes from `index` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=1)
+
+    return types.void(array, types.intp, Lanes(array.dtype)), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start fetching an element into the cache. An index past the end does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments)
+        address = builder.bitcast(address, cgutils.voidptr_t)
+        for_reading, second_level, data = _INT32(0), _INT32(2), _INT32(1)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, second_level, data)
+
+    return types.void(array, types.intp), emit
+
+
+@intrinsic
+def spread(typing: Any, value: Any, like: Any) -> Any:
+    """`value` in every lane, in the type of the array `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)
+        first = builder.insert_element(vector(None), arguments[0], _INT32(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(_INT32, LANES)(None))
+
+    return Lanes(like.dtype)(like.dtype, like), emit
+
+
+@intrinsic
+def widen(typing: Any, lanes: Any, like: Any) -> Any:
+    """The lanes in the type of the array `like`, which must be able to hold them."""
+    wide = Lanes(like.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if lanes == wide:
+            return arguments[0]
+        from_integer = builder.uitofp if wide.is_float else builder.zext
+        convert = builder.fpext if lanes.is_float else from_integer
+        return convert(arguments[0], context.get_value_type(wide))
+
+    return wide(lanes, like), emit
+
+
+@intrinsic
+def keep(typing: Any, lanes: Any, bits: Any) -> Any:
+    """The lanes whose bit is set, and zero in the others."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(_flags(builder, arguments[1]), arguments[0], arguments[0].type(None))
+
+    return lanes(lanes, types.intp), emit
+
+
+def _greater(builder: Any, lanes: Lanes, left: Any, right: Any) -> Any:
+    return (builder.fcmp_ordered if lanes.is_float else builder.icmp_unsigned)(">", left, right)
+
+
+@intrinsic
+def larger(typing: Any, left: Any, right: Any) -> Any:
+    """The larger value in each lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(_greater(builder, left, *arguments), *arguments)
+
+    return left(left, left), emit
+
+
+@intrinsic
+def exceeding(typing: Any, left: Any, right: Any) -> Any:
+    """An integer with a bit set for each lane in which `left` is the greater."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(_greater(builder, left, *arguments), ir.IntType(LANES))
+        return builder.zext(bits, context.get_value_type(types.intp))
+
+    return types.intp(left, left), emit
+
+
+@intrinsic
+def total(typing: Any, lanes: Any) -> Any:
+    """The sum of the lanes, in their own type."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        element = arguments[0].type.element
+        if lanes.is_float:
+            name = f"llvm.vector.reduce.fadd.{_suffix(lanes)}"
+            return _call(builder, name, element, element(0), arguments[0], fastmath=("reassoc",))
+        return _call(builder, f"llvm.vector.reduce.add.{_suffix(lanes)}", element, arguments[0])
+
+    return lanes.dtype(lanes), emit
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    """Give `Lanes` an arithmetic operator."""
+
+    @type_callable(operation)
+    def result_type(typing: Any) -> Any:
+        return lambda left, right: left if isinstance(left, Lanes) and left == right else None
+
+    @lower_builtin(operation, Lanes, Lanes)
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        prefix = "f" if signature.return_type.is_float else ""
+        return getattr(builder, prefix + instruction)(*arguments)
+
+
+_define(operator.add, "add")
+_define(operator.iadd, "add")
+_define(operator.mul, "mul")

@@ -1,0 +1,162 @@
+"""Virtual images, moments, and the summed and maximum pattern, from one read of each frame."""
+
+import numpy as np
+from numba import njit
+
+from stream4d.kernels.lanes import (
+    LANES,
+    keep,
+    larger,
+    load,
+    load_some,
+    prefetch,
+    spread,
+    store,
+    total,
+    widen,
+)
+
+TOTAL, ROW_MOMENT, COLUMN_MOMENT, FIRST_DETECTOR = range(4)
+"""Rows of the `sums` that the kernels add to. Each has one column per frame."""
+
+
+@njit(nogil=True, cache=True)
+def reduce_frames(
+    frames: np.ndarray,
+    band_rows: int,
+    chunk_ranges: np.ndarray,
+    chunk_starts: np.ndarray,
+    chunk_bits: np.ndarray,
+    band_sum: np.ndarray,
+    band_max: np.ndarray,
+    lane_numbers: np.ndarray,
+    sums: np.ndarray,
+    pattern_sum: np.ndarray,
+    pattern_max: np.ndarray,
+) -> None:
+    """Add (n, rows, columns) frames to `sums` and to the two flat patterns.
+
+    One band of rows is taken through all frames before the next, so that its running sum and
+    maximum (`band_sum`, whose type is that of all accumulators, and `band_max`; both with rows
+    padded to whole lanes) stay in the first-level cache. Detector d in band b is the chunks from
+    `chunk_ranges[b, d]` to `chunk_ranges[b, d + 1]`: each a flat pixel and a bit per lane.
+    """
+    count, rows, cols = frames.shape
+    pixels = rows * cols
+    whole = cols // LANES * LANES
+    padded = (cols + LANES - 1) // LANES * LANES
+    tail_bits = (1 << (cols - whole)) - 1
+    zero = spread(0, band_sum)
+    for band in range(chunk_ranges.shape[0]):
+        top = band * band_rows
+        bottom = top + band_rows if top + band_rows < rows else rows
+        for at in range(0, (bottom - top) * padded, LANES):
+            store(band_sum, at, zero)
+            store(band_max, at, spread(band_max[-1], band_max))
+        for frame in range(count):
+            # A sum of running sums weights each term by its distance from the end, which gives
+            # both moments without a multiplication.
+            running, from_bottom, from_right = zero, zero, zero
+            at = 0
+            for row in range(top, bottom):
+                first = frame * pixels + row * cols
+                along_row = zero
+                for col in range(0, padded, LANES):
+                    prefetch(frames, first + col + pixels)
+                    if col < whole:
+                        values = load(frames, first + col)
+                    else:
+                        values = load_some(frames, first + col, tail_bits)
+                    wide = widen(values, band_sum)
+                    store(band_max, at, larger(values, load(band_max, at)))
+                    store(band_sum, at, wide + load(band_sum, at))
+                    along_row += wide
+                    from_right += along_row
+                    at += LANES
+                running += along_row
+                from_bottom += running
+            by_lane = widen(running, sums)
+            intensity = total(by_lane)
+            sums[TOTAL, frame] += intensity
+            sums[ROW_MOMENT, frame] += bottom * intensity - total(widen(from_bottom, sums))
+            sums[COLUMN_MOMENT, frame] += (
+                padded * intensity
+                - LANES * total(widen(from_right, sums))
+                + total(by_lane * load(lane_numbers, 0))
+            )
+            for detector in range(chunk_ranges.shape[1] - 1):
+                inside = zero
+                for chunk in range(chunk_ranges[band, detector], chunk_ranges[band, detector + 1]):
+                    values = load(frames, frame * pixels + chunk_starts[np.uint64(chunk)])
+                    inside += keep(widen(values, band_sum), chunk_bits[np.uint64(chunk)])
+                sums[FIRST_DETECTOR + detector, frame] += total(inside)
+        for row in range(top, bottom):
+            for col in range(cols):
+                pixel, kept = np.uint64(row * cols + col), np.uint64((row - top) * padded + col)
+                pattern_sum[pixel] += band_sum[kept]
+                highest = band_max[kept]
+                pattern_max[pixel] = highest if highest > pattern_max[pixel] else pattern_max[pixel]
+
+
+@njit(nogil=True, cache=True)
+def reduce_events(
+    events: np.ndarray,
+    counts: np.ndarray,
+    cols: int,
+    membership: np.ndarray,
+    sums: np.ndarray,
+    pattern_sum: np.ndarray,
+    pattern_max: np.ndarray,
+) -> None:
+    """Do what `reduce_frames` would on counted frames, from flat (row, column) pairs.
+
+    Bit d % 8 of `membership[d // 8, pixel]` says whether the pixel is in detector d. The two
+    patterns must have been built together, and `pattern_max` must not be negative.
+    """
+    most = 0
+    for count in counts:
+        most = count if count > most else most
+    pixels = np.empty(most, np.uint32)
+    found_in = np.empty(most, np.uint8)
+    tally = np.empty(pattern_sum.size, np.uint32)
+    first = 0
+    for frame in range(counts.size):
+        count = counts[frame]
+        pairs = events[2 * first : 2 * (first + count)]
+        first += count
+        row_moment = column_moment = unordered = 0
+        for event in range(count):
+            row = np.int32(pairs[2 * event] + np.float32(0.5))
+            col = np.int32(pairs[2 * event + 1] + np.float32(0.5))
+            row_moment += row
+            column_moment += col
+            pixels[event] = row * cols + col
+        sums[TOTAL, frame] = count
+        sums[ROW_MOMENT, frame] = row_moment
+        sums[COLUMN_MOMENT, frame] = column_moment
+        for event in range(count):
+            pixel = pixels[event]
+            before = pattern_sum[pixel]
+            pattern_sum[pixel] = before + 1
+            found_in[event] = membership[0, pixel]
+            if before == 0:
+                pattern_max[pixel] = 1
+        for detector in range(sums.shape[0] - FIRST_DETECTOR):
+            if detector and detector % 8 == 0:
+                for event in range(count):
+                    found_in[event] = membership[detector // 8, pixels[event]]
+            bit, inside = np.uint8(1 << detector % 8), np.uint32(0)
+            for event in range(count):
+                inside = np.uint32(inside + ((found_in[event] & bit) != 0))
+            sums[FIRST_DETECTOR + detector, frame] = inside
+        # Events in strict raster order cannot share a pixel, and need no tally.
+        for event in range(count - 1):
+            unordered |= pixels[event] >= pixels[event + 1]
+        if unordered:
+            for event in range(count):
+                tally[pixels[event]] = 0
+            for event in range(count):
+                pixel = pixels[event]
+                tally[pixel] += 1
+                if tally[pixel] > pattern_max[pixel]:
+                    pattern_max[pixel] = tally[pixel]
