@@ -22,6 +22,16 @@ class Beam:
         Where the template came from.
     no_disks_reason
         Why disks are not searched for, and the setting that changes it. Empty when they are.
+    edge_width
+        Pixels: the standard deviation of the edge's blur when the template is a plain disk.
+        None when it is an image.
+    direct_visible
+        Whether the direct beam itself was seen at the origin.
+    gain, dark_level, read_variance
+        The noise of a pixel: variance = gain × max(value − dark_level, 0) + read_variance.
+    saturation, saturated_radius
+        The value at which the direct beam is clipped and the radius of its flat top, when that
+        is wider than the template. Else None.
     """
 
     origin: tuple[float, float]
@@ -30,3 +40,10 @@ class Beam:
     source: str = "none"
     no_disks_reason: str = ""
     warnings: tuple[str, ...] = ()
+    edge_width: float | None = None
+    direct_visible: bool = True
+    gain: float = 1.0
+    dark_level: float = 0.0
+    read_variance: float = 0.0
+    saturation: float | None = None
+    saturated_radius: float | None = None

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
-from pydantic import PositiveFloat
+from pydantic import Field, PositiveFloat
 
 from stream4d.model.settings.base import Region, Section
 
@@ -22,3 +22,9 @@ class DiskSettings(Section):
     """Find Bragg disks. `auto`: where separate disks are possible."""
     threshold: PositiveFloat = 5.0
     """Least significance of a disk, in standard deviations of the noise."""
+    min_spacing: PositiveFloat | None = None
+    """Pixels: of two disks closer than this, the weaker is dropped. Default: 1.4 probe radii."""
+    method: Literal["fit", "cross", "hybrid", "phase"] = "fit"
+    """`fit`: a coarse search, then a fit of the probe. The others: Fourier correlation."""
+    upsampling: int = Field(default=16, ge=1, le=256)
+    """Fourier correlation only: steps per pixel about each maximum. 1 fits a parabola instead."""

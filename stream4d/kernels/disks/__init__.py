@@ -1,0 +1,1 @@
+"""Coarse-to-fine disk detection: `coarse` proposes, `fit` measures, `search` drives both."""

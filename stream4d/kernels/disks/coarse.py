@@ -1,0 +1,227 @@
+"""Candidates for disks, from a binned frame whose noise has been evened out.
+
+Coarse images are flat, with `MARGIN` cells round them and rows padded to whole vectors.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from stream4d.kernels.disks.lanes import (
+    LANES,
+    at_least,
+    helper,
+    load,
+    load_pixels,
+    maximum,
+    pair_sums,
+    root,
+    splat,
+    store,
+)
+
+REACH = 4
+"""Cells from the middle of the correlation kernel to its edge."""
+MARGIN = 8
+ANSCOMBE = 0.375
+"""Added to counts so that twice their square root has unit variance."""
+
+
+class Grid(NamedTuple):
+    """The coarse grid of a detector.
+
+    Attributes
+    ----------
+    scale, offset
+        A cell's summed pixels × scale + offset is its variance in counts, plus `ANSCOMBE`.
+        The scale makes up for bad pixels, and is zero in holes and in the margin.
+    floor
+        That variance per pixel, where no counts fall.
+    holes, donors
+        Cells without data, and the nearest cells with data.
+    taps
+        (4, REACH + 1): the kernel is `taps[0] ⊗ taps[1] + taps[2] ⊗ taps[3]`, mirrored.
+    ring
+        (n, 2) offsets in cells at which a disk's response has died away but a ridge's has not.
+    """
+
+    binning: int
+    rows: int
+    cols: int
+    stride: int
+    scale: np.ndarray
+    offset: float
+    floor: float
+    holes: np.ndarray
+    donors: np.ndarray
+    taps: np.ndarray
+    ring: np.ndarray
+
+
+@helper
+def cell(grid: Grid, row: int, col: int) -> int:
+    return (row + MARGIN) * grid.stride + col + MARGIN
+
+
+@helper
+def _sum_rows(
+    raw: np.ndarray, kind: int, start: int, count: int, width: int, line: np.ndarray
+) -> None:
+    last = width - LANES
+    for step in range(0, width, 2 * LANES):
+        left, right = min(step, last), min(step + LANES, last)
+        left_sum = right_sum = splat(0.0)
+        for row in range(count):
+            left_sum = left_sum + load_pixels(raw, start + row * width + left, kind)
+            right_sum = right_sum + load_pixels(raw, start + row * width + right, kind)
+        store(line, left, left_sum)
+        store(line, right, right_sum)
+
+
+@helper
+def _sum_columns(line: np.ndarray, binning: int, cols: int) -> None:
+    while binning % 2 == 0:
+        binning //= 2
+        for col in range(0, cols * binning, LANES):
+            store(line, col, pair_sums(load(line, 2 * col), load(line, 2 * col + LANES)))
+    if binning > 1:
+        for col in range(0, cols * binning, LANES):
+            total = load(line, col)
+            for shift in range(1, binning):
+                total = total + load(line, col + shift)
+            store(line, col, total)
+        for col in range(cols):
+            line[np.uintp(col)] = line[np.uintp(col * binning)]
+
+
+@helper
+def bin_and_stabilise(
+    raw: np.ndarray,
+    kind: int,
+    start: int,
+    shape: tuple[int, int],
+    grid: Grid,
+    line: np.ndarray,
+    image: np.ndarray,
+) -> None:
+    """Bin the frame that begins at pixel `start`, and take the root of its counts."""
+    height, width = shape
+    for row in range(grid.rows):
+        top = row * grid.binning
+        _sum_rows(raw, kind, start + top * width, min(grid.binning, height - top), width, line)
+        for col in range(width, grid.cols * grid.binning, LANES):
+            store(line, col, splat(0.0))
+        _sum_columns(line, grid.binning, grid.cols)
+        first = cell(grid, row, 0)
+        for col in range(0, grid.cols, LANES):
+            counts = load(line, col) * load(grid.scale, first + col) + grid.offset
+            store(image, first + col, root(maximum(counts, 0.0)))
+
+
+@helper
+def correlate(
+    grid: Grid, image: np.ndarray, stale: np.ndarray, line: np.ndarray, response: np.ndarray
+) -> None:
+    """Bring the response up to date in the `stale` rows, in standard deviations of the noise."""
+    for hole in range(grid.holes.size):
+        image[grid.holes[hole]] = image[grid.donors[hole]]
+    taps, stride = grid.taps, grid.stride
+    for row in range(grid.rows):
+        if not stale[row]:
+            continue
+        first = cell(grid, row, -MARGIN)
+        for col in range(0, stride, LANES):
+            middle = load(image, first + col)
+            one, two = middle * taps[0, 0], middle * taps[2, 0]
+            for k in range(1, REACH + 1):
+                pair = load(image, first + col - k * stride) + load(image, first + col + k * stride)
+                one, two = one + pair * taps[0, k], two + pair * taps[2, k]
+            store(line, col, one)
+            store(line, stride + col, two)
+        for col in range(MARGIN, MARGIN + grid.cols, LANES):
+            one, two = load(line, col) * taps[1, 0], load(line, stride + col) * taps[3, 0]
+            for k in range(1, REACH + 1):
+                one = one + (load(line, col - k) + load(line, col + k)) * taps[1, k]
+                two = (
+                    two + (load(line, stride + col - k) + load(line, stride + col + k)) * taps[3, k]
+                )
+            store(response, first + col, one + two)
+        store(response, first + MARGIN + grid.cols, splat(0.0))
+
+
+@helper
+def list_maxima(
+    grid: Grid, response: np.ndarray, stale: np.ndarray, least: float, maxima: np.ndarray
+) -> int:
+    """List the cells of the local maxima in the `stale` rows, highest first. Returns how many."""
+    count = 0
+    for row in range(grid.rows):
+        if not stale[row]:
+            continue
+        stale[row] = False
+        for first in range(cell(grid, row, 0), cell(grid, row, grid.cols), LANES):
+            values = load(response, first)
+            rival = splat(least)
+            if not at_least(values, rival):
+                continue
+            for above in range(first - grid.stride, first + grid.stride + 1, grid.stride):
+                sides = maximum(load(response, above - 1), load(response, above + 1))
+                rival = maximum(rival, maximum(sides, load(response, above)))
+            winners, place = at_least(values, rival), first
+            while winners:
+                if winners & 1:
+                    slot = count
+                    while slot and response[maxima[slot - 1]] < response[place]:
+                        maxima[slot] = maxima[slot - 1]
+                        slot -= 1
+                    maxima[slot] = place
+                    count = min(count + 1, maxima.size - 1)
+                winners >>= 1
+                place += 1
+    return count
+
+
+@helper
+def vertex(response: np.ndarray, place: int, step: int) -> float:
+    """Offset of the top of the parabola through a maximum and its neighbours `step` away."""
+    before, after = response[place - step], response[place + step]
+    return 0.5 * (after - before) / max(2.0 * response[place] - before - after, 1e-20)
+
+
+@helper
+def highest_around(grid: Grid, response: np.ndarray, row: float, col: float) -> float:
+    """The highest response on the ring about a point, where the detector has data."""
+    highest = -np.inf
+    for k in range(grid.ring.shape[0]):
+        x, y = row + grid.ring[k, 0] + MARGIN, col + grid.ring[k, 1] + MARGIN
+        if grid.scale[np.uintp(int(x + 0.5) * grid.stride + int(y + 0.5))] == 0:
+            continue
+        down, right = x - int(x), y - int(y)
+        upper = int(x) * grid.stride + int(y)
+        lower = upper + grid.stride
+        top = response[np.uintp(upper)] * (1 - right) + response[np.uintp(upper + 1)] * right
+        bottom = response[np.uintp(lower)] * (1 - right) + response[np.uintp(lower + 1)] * right
+        highest = max(highest, top + down * (bottom - top))
+    return highest
+
+
+@helper
+def erase(
+    grid: Grid,
+    image: np.ndarray,
+    stale: np.ndarray,
+    row: float,
+    col: float,
+    radius: float,
+    level: float,
+) -> None:
+    """Cut a disk down to its background `level`, so that it no longer hides its neighbours."""
+    top, bottom = math.ceil(row - radius), math.floor(row + radius)
+    for x in range(max(top, 0), min(bottom + 1, grid.rows)):
+        half = math.sqrt(max(radius * radius - (x - row) ** 2, 0.0))
+        first = cell(grid, x, max(math.ceil(col - half), 0))
+        for place in range(first, cell(grid, x, min(math.floor(col + half) + 1, grid.cols))):
+            image[np.uintp(place)] = min(image[np.uintp(place)], np.float32(level))
+    for x in range(max(top - REACH, 0), min(bottom + REACH + 1, grid.rows)):
+        stale[x] = True

@@ -1,0 +1,245 @@
+"""One disk's position and counts, by a Poisson-weighted fit of template + background plane.
+
+Values are in counts above the dark level. A disk is a row of `X, Y, HEIGHT, BACKGROUND`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from stream4d.kernels.disks.lanes import (
+    LANES,
+    add_products,
+    helper,
+    load,
+    load_pixels,
+    maximum,
+    no_products,
+    splat,
+    store,
+    store_totals,
+)
+
+X, Y, HEIGHT, BACKGROUND = range(4)
+PHASES = 4
+"""The template is tabulated at this many shifts per pixel along each axis."""
+TERMS = 7
+"""Background, height, two shifts, two slopes of the background, and the residual."""
+
+_MAX_STEPS = 10
+_SETTLED = 0.2  # Pixels: so short a step is linear to a thousandth of a pixel.
+_TAILS = 0.015  # Share of a disk's height that is allowed for as unmodelled glow round it.
+_NEIGHBOUR_ERROR = 0.1  # Relative error of a subtracted neighbour.
+_SLOPE_EVIDENCE = 6.0  # χ² below which the background is taken to be level.
+_LEAST_LIKENESS = 3.0  # Height over its error as judged by the misfit; a spike gives about 1.
+
+
+class Model(NamedTuple):
+    """The template and the window that it is fitted in, as runs of `LANES` pixels.
+
+    Attributes
+    ----------
+    table
+        (PHASES², 3, side, side + 2 LANES): the template, of unit height, and its derivatives
+        by the disk's position. The middle pixel is at (half, half + LANES).
+    runs, window
+        (n, 2) offsets of each run's first pixel; (n, 3, LANES) weights and x and y offsets.
+    good
+        Flat frame, 1 on the pixels that count and 0 elsewhere.
+    per_count, dark, read_variance
+        Counts = pixel × per_count − dark, with a variance of counts + read_variance.
+    support
+        Pixels: the radius at which the template has died away.
+    """
+
+    table: np.ndarray
+    half: int
+    runs: np.ndarray
+    window: np.ndarray
+    good: np.ndarray
+    height: int
+    width: int
+    per_count: float
+    dark: float
+    read_variance: float
+    radius: float
+    support: float
+
+
+@helper
+def _locate(position: float) -> tuple[int, int, float]:
+    """The nearest pixel and tabulated phase, and the shift that is left over."""
+    steps = math.floor(position * PHASES + 0.5)
+    shifted = steps + PHASES // 2
+    return shifted // PHASES, shifted % PHASES, position - steps / PHASES
+
+
+@helper
+def _read_patch(
+    raw: np.ndarray, kind: int, start: int, model: Model, row: int, col: int, patch: np.ndarray
+) -> None:
+    """Fill `patch` (n, 3, LANES) with counts, weights and variance other than the disk's."""
+    for run in range(model.runs.shape[0]):
+        x, y = row + model.runs[run, 0], col + model.runs[run, 1]
+        inside_x, inside_y = min(max(x, 0), model.height - 1), min(max(y, 0), model.width - LANES)
+        pixel, place = inside_x * model.width + inside_y, run * 3 * LANES
+        counts = load_pixels(raw, start + pixel, kind) * model.per_count - model.dark
+        good = load_pixels(model.good, pixel, 0)
+        if x != inside_x or abs(y - inside_y) >= LANES:
+            good = splat(0.0)
+        elif y != inside_y:
+            # The run crosses the frame's edge: slide the lanes along, with zeros behind them.
+            spare = model.runs.shape[0] * 3 * LANES + LANES
+            store(patch, spare, counts)
+            counts = load(patch, spare + y - inside_y)
+            store(patch, spare, good)
+            good = load(patch, spare + y - inside_y)
+        store(patch, place, counts)
+        store(patch, place + LANES, good * load(model.window, place))
+        store(patch, place + 2 * LANES, splat(model.read_variance))
+
+
+@helper
+def _subtract(model: Model, x: float, y: float, height: float, patch: np.ndarray) -> None:
+    """Take a neighbour at (x, y) from the patch's middle out of the patch."""
+    (row, phase_x, left_x), (col, phase_y, left_y) = _locate(x), _locate(y)
+    side, stride = model.table.shape[2:]
+    plane = side * stride
+    for run in range(model.runs.shape[0]):
+        i = model.runs[run, 0] - row + model.half
+        j = model.runs[run, 1] - col + model.half + LANES
+        if 0 <= i < side and 0 <= j <= stride - LANES:
+            entry = (phase_x * PHASES + phase_y) * 3 * plane + i * stride + j
+            shape = load(model.table, entry) + load(model.table, entry + plane) * left_x
+            counts = (shape + load(model.table, entry + 2 * plane) * left_y) * height
+            place = run * 3 * LANES
+            store(patch, place, load(patch, place) - counts)
+            variance = maximum(counts, 0.0) + counts * counts * _NEIGHBOUR_ERROR**2
+            store(patch, place + 2 * LANES, load(patch, place + 2 * LANES) + variance)
+
+
+@helper
+def _normal_equations(
+    model: Model, phase: int, height: float, background: float, patch: np.ndarray, out: np.ndarray
+) -> None:
+    """The upper triangle of the weighted products of the `TERMS`."""
+    side, stride = model.table.shape[2:]
+    plane = side * stride
+    middle = phase * 3 * plane + model.half * stride + model.half + LANES
+    glow = max(background, 0.0) + _TAILS * height
+    one = splat(1.0)
+    sums = no_products((one, one, one, one, one, one, one))
+    for run in range(model.runs.shape[0]):
+        entry, place = middle + model.runs[run, 0] * stride + model.runs[run, 1], run * 3 * LANES
+        shape = load(model.table, entry)
+        variance = maximum(shape, 0.0) * height + (load(patch, place + 2 * LANES) + glow)
+        terms = (
+            one,
+            shape,
+            load(model.table, entry + plane),
+            load(model.table, entry + 2 * plane),
+            load(model.window, place + LANES),
+            load(model.window, place + 2 * LANES),
+            load(patch, place) - background - shape * height,
+        )
+        sums = add_products(sums, load(patch, place + LANES) / variance, terms)
+    store_totals(out, sums)
+
+
+@helper
+def _at(i: int, j: int) -> int:
+    return i * TERMS - i * (i + 1) // 2 + j
+
+
+@helper
+def _eliminate(matrix: np.ndarray, i: int) -> None:
+    inverse = np.float32(1.0) / matrix[_at(i, i)]
+    for j in range(i + 1, TERMS):
+        factor = matrix[_at(i, j)] * inverse
+        for k in range(j, TERMS):
+            matrix[_at(j, k)] -= factor * matrix[_at(i, k)]
+
+
+@helper
+def _solve(m: np.ndarray) -> tuple[float, float, float, float, float, float]:
+    """Changes of background, height and height × position; the height's variance, and χ²."""
+    _eliminate(m, 0)
+    _eliminate(m, 1)
+    _eliminate(m, 2)
+    _eliminate(m, 3)
+    level_misfit = m[_at(6, 6)]
+    _eliminate(m, 4)
+    _eliminate(m, 5)
+    misfit = m[_at(6, 6)]
+    # A slope looks much like a shift, so fitting one that is not there costs precision.
+    trust = 1.0 - _SLOPE_EVIDENCE / max(level_misfit - misfit, _SLOPE_EVIDENCE)
+    slope_y = trust * m[_at(5, 6)] / m[_at(5, 5)]
+    slope_x = (trust * m[_at(4, 6)] - m[_at(4, 5)] * slope_y) / m[_at(4, 4)]
+    for i in range(4):
+        m[_at(i, 6)] -= m[_at(i, 4)] * slope_x + m[_at(i, 5)] * slope_y
+    y = m[_at(3, 6)] / m[_at(3, 3)]
+    x = (m[_at(2, 6)] - m[_at(2, 3)] * y) / m[_at(2, 2)]
+    height = (m[_at(1, 6)] - m[_at(1, 2)] * x - m[_at(1, 3)] * y) / m[_at(1, 1)]
+    level = (m[_at(0, 6)] - m[_at(0, 1)] * height - m[_at(0, 2)] * x - m[_at(0, 3)] * y) / m[0]
+    return level, height, x, y, 1.0 / m[_at(1, 1)], misfit
+
+
+@helper
+def fit_disk(
+    raw: np.ndarray,
+    kind: int,
+    start: int,
+    model: Model,
+    disks: np.ndarray,
+    index: int,
+    count: int,
+    threshold: float,
+    patch: np.ndarray,
+    matrix: np.ndarray,
+) -> bool:
+    """Refine `disks[index]` in the presence of the other `count` disks.
+
+    Returns whether it is a disk. If not, its row is left as it was.
+    """
+    x, y = disks[index, X], disks[index, Y]
+    height, background = disks[index, HEIGHT], disks[index, BACKGROUND]
+    patch_row = patch_col = -model.half
+    significance = misfit = 0.0
+    for step in range(_MAX_STEPS):
+        (row, phase_x, left_x), (col, phase_y, left_y) = _locate(x), _locate(y)
+        if step == 0 or row != patch_row or col != patch_col:
+            patch_row, patch_col = row, col
+            _read_patch(raw, kind, start, model, row, col, patch)
+            for other in range(count):
+                down, right = disks[other, X] - row, disks[other, Y] - col
+                if down**2 + right**2 < (model.half + model.support) ** 2 and other != index:
+                    _subtract(model, down, right, disks[other, HEIGHT], patch)
+        _normal_equations(model, phase_x * PHASES + phase_y, height, background, patch, matrix)
+        more_background, more_height, move_x, move_y, variance, misfit = _solve(matrix)
+        background += more_background
+        height += more_height
+        if not (height > 0 and variance > 0):
+            return False
+        significance = height / math.sqrt(variance)
+        if step and significance < 0.5 * threshold:
+            return False
+        move_x, move_y = move_x / height, move_y / height
+        length = math.sqrt(move_x**2 + move_y**2)
+        # Late steps are shortened, which ends the hopping between two tabulated phases.
+        share = min(1.0, (0.5 + 0.2 * model.radius) / length) * (1.0 if step < 5 else 0.5)
+        x, y = x + share * (move_x - left_x), y + share * (move_y - left_y)
+        if not (x - disks[index, X]) ** 2 + (y - disks[index, Y]) ** 2 < (model.radius + 1) ** 2:
+            return False
+        if step and length < _SETTLED:
+            break
+    likeness = significance / math.sqrt(max(misfit / (3.0 * model.half**2), 1.0))
+    # The weights hold the disk's own shot noise. With half of it, this is the likelihood ratio.
+    floor = max(background, 0.0) + model.read_variance
+    significance *= math.sqrt((floor + 0.5 * height) / (floor + 0.25 * height))
+    inside = -0.5 <= x <= model.height - 0.5 and -0.5 <= y <= model.width - 0.5
+    if not (inside and significance >= threshold and likeness >= min(_LEAST_LIKENESS, threshold)):
+        return False
+    disks[index, X], disks[index, Y] = x, y
+    disks[index, HEIGHT], disks[index, BACKGROUND] = height, background
+    return True

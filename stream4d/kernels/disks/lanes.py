@@ -1,0 +1,224 @@
+"""Eight float32 values that numba treats as one.
+
+The loops over a disk are too short for automatic vectorisation. These are LLVM's own vectors,
+which it lowers to whatever the processor has. Arrays are addressed by flat index, unchecked.
+"""
+
+import operator
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+PIXEL_TYPES = tuple(np.dtype(code) for code in ("u1", "u2", "u4", "f4", "f8"))
+"""What `load_pixels` reads. Choosing at run time lets one compilation serve every camera."""
+
+# Nothing is allocated in these kernels, and counting references would cost more than the work.
+KERNEL_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+helper = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **KERNEL_OPTIONS)
+
+_INT = ir.IntType(32)
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_ELEMENTS = (ir.IntType(8), ir.IntType(16), _INT, ir.FloatType(), ir.DoubleType())
+_FUSED = ("contract",)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="DiskLanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+_lanes = _LanesType()
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(_INT, LANES)(list(order)))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+    if numba_type == _lanes:
+        return value
+    number = context.cast(builder, value, numba_type, types.float32)
+    vector = builder.insert_element(_VECTOR(None), number, _INT(0))
+    return _shuffle(builder, vector, vector, [0] * LANES)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, element: Any) -> Any:
+    """Of the vector at index `args[1]` of the array `args[0]`, read as `element`s."""
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    start = builder.gep(builder.bitcast(data, element.as_pointer()), [args[1]])
+    return builder.bitcast(start, ir.VectorType(element, LANES).as_pointer())
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    kind = ir.FunctionType(result, [arg.type for arg in args])
+    function = cgutils.get_or_insert_function(builder.module, kind, name)
+    return builder.call(function, args, fastmath=("reassoc",))
+
+
+def _binary(emit: Callable[..., Any]) -> Any:
+    """A lane-wise operation on two values, each either lanes or a number."""
+
+    @intrinsic
+    def operation(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pairs = zip(args, signature.args, strict=True)
+            return emit(builder, *(_as_vector(context, builder, *pair) for pair in pairs))
+
+        return _lanes(left, right), generate
+
+    return operation
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    operation = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FUSED))
+
+    def implement(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        return (lambda left, right: operation(left, right)) if _lanes in (left, right) else None
+
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    overload(symbol, jit_options=options)(implement)
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")
+
+maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+pair_sums = _binary(
+    lambda builder, a, b: builder.fadd(
+        *(_shuffle(builder, a, b, range(start, 2 * LANES, 2)) for start in (0, 1))
+    )
+)
+"""The sums of neighbouring values along two vectors laid end to end."""
+
+
+@intrinsic
+def splat(_: Any, number: Any) -> Any:
+    """The same number in every lane."""
+    return _lanes(number), lambda context, builder, _, args: _as_vector(
+        context, builder, args[0], number
+    )
+
+
+@intrinsic
+def root(_: Any, values: Any) -> Any:
+    """Square roots."""
+    return _lanes(_lanes), lambda _, builder, __, args: _call(
+        builder, f"llvm.sqrt.v{LANES}f32", _VECTOR, args[0]
+    )
+
+
+@intrinsic
+def at_least(_: Any, left: Any, right: Any) -> Any:
+    """An integer whose bit i is set where `left >= right` in lane i."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">=", *args), ir.IntType(LANES))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(_lanes, _lanes), generate
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Read from a float32 array."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args, ir.FloatType()), align=1)
+
+    return _lanes(array, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, values: Any) -> Any:
+    """Write to a float32 array."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args, ir.FloatType()), align=1)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, _lanes), generate
+
+
+@intrinsic
+def load_pixels(_: Any, raw: Any, index: Any, kind: Any) -> Any:
+    """Read from the bytes of an array of type `PIXEL_TYPES[kind]`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result = cgutils.alloca_once(builder, _VECTOR)
+        done = builder.append_basic_block()
+        cases = [builder.append_basic_block() for _ in _ELEMENTS]
+        switch = builder.switch(args[2], cases[0])
+        for number, (case, element) in enumerate(zip(cases, _ELEMENTS, strict=True)):
+            switch.add_case(number, case)
+            builder.position_at_end(case)
+            values = builder.load(_address(context, builder, signature, args, element), align=1)
+            convert = builder.uitofp if isinstance(element, ir.IntType) else builder.fptrunc
+            builder.store(values if values.type == _VECTOR else convert(values, _VECTOR), result)
+            builder.branch(done)
+        builder.position_at_end(done)
+        return builder.load(result)
+
+    return _lanes(raw, types.intp, types.intp), generate
+
+
+@intrinsic
+def no_products(_: Any, terms: Any) -> Any:
+    """Zeroed sums for `add_products` of as many terms as these."""
+    sums = types.UniTuple(_lanes, len(terms) * (len(terms) + 1) // 2)
+    return sums(terms), lambda context, builder, _, args: context.make_tuple(
+        builder, sums, [_VECTOR(None)] * len(sums)
+    )
+
+
+@intrinsic
+def add_products(_: Any, sums: Any, weight: Any, terms: Any) -> Any:
+    """Add weight × terms[i] × terms[j] to the sums, for all i ≤ j in row order."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = cgutils.unpack_tuple(builder, args[2])
+        pairs = combinations_with_replacement(values, 2)
+        updated = [
+            builder.fadd(old, builder.fmul(builder.fmul(args[1], a), b, flags=_FUSED), flags=_FUSED)
+            for old, (a, b) in zip(cgutils.unpack_tuple(builder, args[0]), pairs, strict=True)
+        ]
+        return context.make_tuple(builder, sums, updated)
+
+    return sums(sums, _lanes, terms), generate
+
+
+@intrinsic
+def store_totals(_: Any, array: Any, sums: Any) -> Any:
+    """Write each sum's total over its lanes to a float32 array, padded to whole vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        level = cgutils.unpack_tuple(builder, args[1])
+        level += [_VECTOR(None)] * (-len(level) % LANES)
+        # Three rounds of pairwise sums turn eight vectors into one that holds their totals.
+        for order in ([0, 2, 8, 10, 4, 6, 12, 14],) * 2 + ([0, 1, 2, 3, 8, 9, 10, 11],):
+            partner = [lane + (1 if order[1] == 2 else 4) for lane in order]
+            level = [
+                builder.fadd(_shuffle(builder, a, b, order), _shuffle(builder, a, b, partner))
+                for a, b in zip(level[::2], level[1::2], strict=True)
+            ]
+        for number, totals in enumerate(level):
+            place = (args[0], context.get_constant(types.intp, number * LANES))
+            address = _address(context, builder, signature, place, ir.FloatType())
+            builder.store(totals, address, align=1)
+        return context.get_dummy_value()
+
+    return types.none(array, sums), generate
