@@ -93,8 +93,6 @@ class Optics:
 
     def aperture(self, radius: np.ndarray) -> np.ndarray:
         """Intensity, from 0 to 1, at `radius` undistorted pixels from a disk's centre."""
-        edges = (*BULLSEYE_EDGES, 1.0) if self.bullseye else (1.0,)
-        return sum(
-            (-1) ** number * ndtr((edge * self.probe_radius - radius) / self.edge_width)
-            for number, edge in enumerate(edges)
-        )
+        edges = np.array((*BULLSEYE_EDGES, 1.0) if self.bullseye else (1.0,))
+        inside = ndtr((edges * self.probe_radius - radius[..., None]) / self.edge_width)
+        return (inside * (-1.0) ** np.arange(len(edges))).sum(axis=-1)

@@ -1,5 +1,7 @@
 """From expected electrons to the frames that a camera sends."""
 
+from typing import Any
+
 import numpy as np
 
 from stream4d_sim.detector import Detector
@@ -28,7 +30,7 @@ class Readout:
         self, detector: Detector, frame_shape: tuple[int, int], beam: np.ndarray, seed: int
     ) -> None:
         self.detector, self.seed = detector, seed
-        self.dtype = np.dtype(detector.dtype).newbyteorder("=")
+        self.dtype: np.dtype[Any] = np.dtype(detector.dtype).newbyteorder("=")
         rng = np.random.default_rng([seed, _FIXED])
         self._key = rng.integers(2**64, dtype=np.uint64)
         self.beamstop = beamstop_mask(frame_shape, beam, detector.beamstop)

@@ -226,7 +226,7 @@ def _check_signs(*, allow_zero: bool = False, **values: Any) -> None:
     for name, value in values.items():
         if value is None:
             continue
-        if isinstance(value, Real) and (0 < value < math.inf or (value == 0 and allow_zero)):
+        if isinstance(value, Real) and (0 < float(value) < math.inf or (value == 0 and allow_zero)):
             continue
         rule = "zero or more" if allow_zero else "positive"
         raise InputError(f"{name} must be {rule}, not {value!r}")

@@ -119,6 +119,18 @@ def test_a_stalled_receiver_bounds_the_queue_and_loses_nothing(link, protocol, f
     assert indices(heads) == list(range(count))
 
 
+def test_a_second_receiver_takes_over_from_one_that_left(link):
+    camera = link(Numbered((1, 100), (512, 1024)))
+    with camera.connect() as first:
+        first.recv_multipart()
+    with camera.connect() as second:
+        heads = []
+        while not heads or b"end" not in heads[-1][0]:
+            heads.append(second.recv_multipart()[:1])
+    camera.thread.join(30)
+    assert indices(heads)[-1] == 99 and not camera.thread.is_alive()
+
+
 def test_pub_repeats_its_start_for_a_late_subscriber(link):
     camera = link(Numbered((40, 50)), protocol="native-pub", fps=1000)
     with camera.connect() as first:

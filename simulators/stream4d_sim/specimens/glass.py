@@ -126,7 +126,7 @@ def build(
             "amorphous_exx": maps[0],
             "amorphous_eyy": maps[1],
             "amorphous_exy": maps[2],
-            "amorphous_dilation": maps[0] + maps[1],
+            "amorphous_dilation": (maps[0] + maps[1]) / 2,
             "halo_scale": scale,
             "crystallites": grains >= 0,
             "rdf_r": r,
