@@ -57,7 +57,7 @@ class Reducer:
         self._membership = np.packbits(
             np.pad(flat, ((0, 1), (0, 0))), axis=0, bitorder="little"
         ).copy(order="C")
-        # A large detector is quicker as the total less the rest, but only integers subtract exactly.
+        # A large detector is quicker as the total less the rest; only integers subtract exactly.
         large = flat.mean(axis=1) > 0.5
         self._inverted = (FIRST_DETECTOR + np.flatnonzero(large)).tolist()
         band_pixels = self._band_rows * self._cols

@@ -29,6 +29,7 @@ def covers(aperture: Aperture, x: Any, y: Any) -> Any:
     in_ring = (squared >= aperture.inner**2) & (squared < aperture.outer**2)
     in_rows = (x >= -aperture.half_rows) & (x < aperture.half_rows)
     in_cols = (y >= -aperture.half_cols) & (y < aperture.half_cols)
+    x = x + (squared == 0)  # The centre itself lies at 0°.
     past_start = aperture.start_x * y >= aperture.start_y * x
     before_end = aperture.end_x * y < aperture.end_y * x
     in_wedge = (past_start & before_end) | (aperture.reflex & (past_start | before_end))
