@@ -1,8 +1,7 @@
 """Corrected frames, as operators and stages receive them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,6 +12,12 @@ class Points:
 
     data: np.ndarray
     counts: np.ndarray
+
+    @staticmethod
+    def row_numbers(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """The ranges `starts[i] : starts[i] + counts[i]`, one after another."""
+        ends = np.cumsum(counts, dtype=np.int64)
+        return np.repeat(starts - (ends - counts), counts) + np.arange(ends[-1] if len(ends) else 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +38,25 @@ class Batch:
     make_frames: Callable[[], np.ndarray]
     electrons: Points | None = None
     excluded_pixels: int = 0
+    _made: list[np.ndarray] = field(default_factory=list, init=False, repr=False)
 
-    @cached_property
+    @property
     def frames(self) -> np.ndarray:
         """(n, rows, columns), C-ordered, zero on bad pixels; not to be changed.
 
         The type is uint8, uint16, uint32, float32 or float64. Counted frames are built from
         their events on first use.
         """
-        return self.make_frames()
+        # Not cached_property: before Python 3.12 its one lock would serialise the workers.
+        if not self._made:
+            self._made.append(self.make_frames())
+        return self._made[0]
+
+    def select(self, keep: np.ndarray) -> "Batch":
+        """The part of the batch where the mask `keep` is true."""
+        if keep.all():
+            return self
+        electrons = self.electrons and Points(
+            self.electrons.data[np.repeat(keep, self.electrons.counts)], self.electrons.counts[keep]
+        )
+        return Batch(self.positions[keep], lambda: self.frames[keep], electrons)

@@ -55,12 +55,15 @@ class Frames:
         Called once, in a worker thread. Returns `(frames, intact)`: a writable C-ordered
         (n, rows, columns) array of the start's dtype, and None or a boolean per frame that is
         false where the payload was corrupt.
+    messages
+        How many of the camera's messages were gathered into this batch.
     """
 
     scan_id: str
     indices: np.ndarray
     nbytes: int
     decode: Callable[[], tuple[np.ndarray, np.ndarray | None]]
+    messages: int = 1
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,9 @@ class Rejected:
     detail: str
     messages: int = 1
     stray_frames: int = 0
+
+    def __str__(self) -> str:
+        return f"skipped: {self.kind} ({self.detail:.300})"
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,25 @@
 """The validated settings of a scan."""
 
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
-from pydantic import Field, PositiveFloat, PositiveInt, StringConstraints
+from pydantic import Field, PositiveFloat, PositiveInt
 
 from stream4d.model.settings.base import Section
 from stream4d.model.settings.calibration import CalibrationSettings
 from stream4d.model.settings.cameras import DectrisSettings, MerlinSettings
 from stream4d.model.settings.classes import ClassSettings
-from stream4d.model.settings.detector import CountingSettings, DetectorSettings, VirtualDetector
+from stream4d.model.settings.detector import (
+    CountingSettings,
+    DetectorName,
+    DetectorSettings,
+    VirtualDetector,
+)
 from stream4d.model.settings.disks import DiskSettings, ProbeSettings
 from stream4d.model.settings.file import FileSettings
 from stream4d.model.settings.glass import FemSettings, RdfSettings
 from stream4d.model.settings.phase import DpcSettings, SsbSettings
 from stream4d.model.settings.scan import BeamSettings, RecordSettings, ScanSettings
 from stream4d.model.settings.strain import StrainSettings
-
-DetectorName = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
 
 
 class Settings(Section):

@@ -18,6 +18,8 @@ class ScanSettings(Section):
     """Frames summed at each position."""
     timeout: PositiveFloat = 10.0
     """Seconds of silence, once frames have begun, that end a scan."""
+    exact: bool = True
+    """Refuse a file whose number of frames does not fit `scan.shape`."""
     crop: Region | None = None
     """[row0, row1, col0, col1], half-open: the positions to analyse."""
     binning: PositiveInt = 1
@@ -36,5 +38,3 @@ class BeamSettings(Section):
 class RecordSettings(Section):
     raw: bool = True
     """Keep the raw frames."""
-    reserve_mb: NonNegativeInt = 256
-    """Stop recording frames when less disk space than this is left, so that results still fit."""

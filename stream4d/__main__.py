@@ -1,0 +1,3 @@
+from stream4d.cli import main
+
+main()

@@ -1,0 +1,39 @@
+"""Adds the user's own operators and stages."""
+
+import contextlib
+import inspect
+import re
+import sys
+from typing import TypeVar
+
+import cloudpickle
+
+from stream4d.finalize.stage import Stage
+from stream4d.live.operator import Operator
+from stream4d.model import plugins
+
+Extension = TypeVar("Extension", bound=type[Operator] | type[Stage])
+
+
+def register(extension: Extension) -> Extension:
+    """Use an `Operator` or `Stage` subclass in every scan from now on. Works as a decorator.
+
+    It replaces any of the same kind and name, so a notebook cell can be run again.
+    """
+    kind = next(
+        (k for k in (Operator, Stage) if inspect.isclass(extension) and issubclass(extension, k)),
+        None,
+    )
+    if kind is None or inspect.isabstract(extension):
+        raise TypeError(
+            "register takes a subclass of Operator with `process`, or of Stage with `run`"
+        )
+    name = getattr(extension, "name", None)
+    if not isinstance(name, str) or not re.fullmatch(r"\w+", name):
+        raise TypeError(f"{extension.__name__} needs a `name` of letters, digits and underscores")
+    # Other processes may be unable to import the user's module, so the class itself is sent.
+    with contextlib.suppress(KeyError, ValueError):
+        cloudpickle.register_pickle_by_value(sys.modules[extension.__module__])
+    others = [c for c in plugins.registered if not (issubclass(c, kind) and c.name == name)]
+    plugins.registered[:] = [*others, extension]
+    return extension

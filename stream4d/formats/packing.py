@@ -1,0 +1,75 @@
+"""Plain values, arrays and the model's dataclasses as msgpack: nothing stored is ever executed."""
+
+import io
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from stream4d.model.correction import Correction
+from stream4d.model.plan import Plan
+from stream4d.model.probe import Beam
+from stream4d.model.settings import Settings
+from stream4d.model.setup import Setup
+
+_ARRAY = 1
+
+
+def pack(value: Any) -> bytes:
+    return msgpack.packb(value, default=_plain, unicode_errors="replace")
+
+
+def unpack(packed: bytes) -> Any:
+    """The packed value, with tuples for its sequences."""
+    return msgpack.unpackb(packed, ext_hook=_extension, use_list=False, strict_map_key=False)
+
+
+def attributes(instance: Any) -> dict[str, Any]:
+    """A dataclass' fields, uncopied."""
+    return {field.name: getattr(instance, field.name) for field in fields(instance)}
+
+
+def pack_plan(plan: Plan) -> bytes:
+    return pack(attributes(plan) | {"dtype": plan.dtype.str})
+
+
+def unpack_plan(packed: bytes) -> Plan:
+    values = unpack(packed)
+    settings = Settings.model_validate(values["settings"])
+    return Plan(**values | {"dtype": np.dtype(values["dtype"]), "settings": settings})
+
+
+def pack_setup(setup: Setup) -> bytes:
+    parts = {"correction": attributes(setup.correction), "beam": attributes(setup.beam)}
+    return pack(attributes(setup) | parts)
+
+
+def unpack_setup(packed: bytes) -> Setup:
+    values = unpack(packed)
+    values["settings"] = Settings.model_validate(values["settings"])
+    values["correction"] = Correction(**values["correction"])
+    values["beam"] = Beam(**values["beam"])
+    return Setup(**values)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Settings):
+        return value.as_dict()
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        stream = io.BytesIO()
+        np.save(stream, value)
+        return msgpack.ExtType(_ARRAY, stream.getvalue())
+    if isinstance(value, np.generic) and value.dtype.kind in "biuf":
+        return value.item()
+    return str(value)  # odd vendor metadata must not cost a scan
+
+
+def _extension(code: int, data: bytes) -> Any:
+    try:
+        return np.load(io.BytesIO(data)) if code == _ARRAY else data
+    except (ValueError, EOFError):
+        return data  # a stream's metadata may use the same code for something else

@@ -1,0 +1,235 @@
+"""Frames on disk, written so that killing the process cannot harm those already there.
+
+The frames go straight to their final place: a contiguous dataset in the HDF5 file that will
+become the EMD. HDF5 writes the header once, before the first frame. After that, plain writes fill
+the dataset and a journal lists the slots that are filled. The end of a scan copies nothing.
+"""
+
+import math
+import os
+import shutil
+import subprocess
+import threading
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import h5py
+import numpy as np
+
+from stream4d.model.layout import runs
+
+RESERVE_BYTES = 256 * 2**20
+_SPACE_CHECK_BYTES = 64 * 2**20
+_PAGE_BYTES = 4096
+
+
+@dataclass(frozen=True)
+class FrameFile:
+    """Frames that lie one after another in a file. Several processes may fill it at once.
+
+    Attributes
+    ----------
+    paths
+        The names that the file goes by, in turn: it is renamed when it is finished.
+    """
+
+    paths: tuple[Path, ...]
+    offset: int
+    frame_shape: tuple[int, int]
+    dtype: np.dtype
+
+    @property
+    def frame_bytes(self) -> int:
+        return math.prod(self.frame_shape) * self.dtype.itemsize
+
+    def read(self, slots: np.ndarray) -> np.ndarray:
+        frames = np.empty((len(slots), *self.frame_shape), self.dtype)
+        with self._open("rb") as file:
+            for start, stop in runs(slots):
+                file.seek(self.offset + int(slots[start]) * self.frame_bytes)
+                if file.readinto(_bytes(frames[start:stop])) < frames[start:stop].nbytes:  # type: ignore[attr-defined]
+                    raise OSError(f"{file.name} ends before frame {slots[stop - 1]}")
+        return frames
+
+    def write(self, slots: np.ndarray, frames: np.ndarray) -> None:
+        with self._open("r+b") as file:
+            for start, stop in runs(slots):
+                file.seek(self.offset + int(slots[start]) * self.frame_bytes)
+                file.write(_bytes(frames[start:stop]))
+
+    def _open(self, mode: str) -> BinaryIO:
+        path = next((path for path in self.paths[:-1] if path.exists()), self.paths[-1])
+        try:
+            return path.open(mode)  # type: ignore[return-value]
+        except FileNotFoundError:
+            return self.paths[-1].open(mode)  # type: ignore[return-value]
+
+
+def _bytes(frames: np.ndarray) -> memoryview:
+    return memoryview(np.ascontiguousarray(frames).reshape(-1).view(np.uint8))
+
+
+@dataclass(frozen=True)
+class Skeleton:
+    """An HDF5 file whose datasets have their place but no content yet.
+
+    Attributes
+    ----------
+    header
+        Every byte that HDF5 wrote. Putting them back undoes an interrupted finalisation.
+    offsets
+        Of each dataset in `/recording`.
+    """
+
+    header: bytes
+    offsets: dict[str, int]
+    size: int
+
+    @classmethod
+    def design(cls, datasets: dict[str, tuple[tuple[int, ...], np.dtype]]) -> "Skeleton":
+        """Lay out datasets of the given shapes and types, touching no disk."""
+        sink = _HeaderSink()
+        creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        creation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        creation.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+        # A first block that holds all metadata keeps the header in one piece before the frames.
+        options = {"meta_block_size": 4 * _PAGE_BYTES, "alignment_interval": _PAGE_BYTES}
+        with h5py.File(sink, "w", alignment_threshold=2048, **options) as file:
+            group = file.create_group("recording")
+            offsets = {}
+            for name, (shape, dtype) in datasets.items():
+                kind, space = h5py.h5t.py_create(dtype), h5py.h5s.create_simple(shape)
+                dataset = h5py.h5d.create(group.id, name.encode(), kind, space, creation)
+                offsets[name] = dataset.get_offset()
+                dataset.close()
+        if len(sink.content) > min(offsets.values(), default=sink.size):
+            raise RuntimeError("HDF5 placed metadata after the frames")
+        return cls(bytes(sink.content), offsets, sink.size)
+
+    def create(self, path: Path) -> None:
+        path.write_bytes(self.header)
+        if os.name == "nt":  # or NTFS would write zeros for every frame that never came
+            subprocess.run(["fsutil", "sparse", "setflag", str(path)], capture_output=True)
+
+    def restore(self, path: Path) -> None:
+        """Make the file a valid HDF5 file that holds the datasets and nothing else."""
+        with path.open("r+b") as file:
+            file.write(self.header)
+            file.truncate(self.size)
+
+
+class _HeaderSink:
+    """A file for HDF5 to write to, which notes its length without growing to it."""
+
+    def __init__(self) -> None:
+        self.content = bytearray()
+        self.size = 0
+        self._at = 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._at = offset + (self.size if whence == os.SEEK_END else 0)
+        return self._at
+
+    def tell(self) -> int:
+        return self._at
+
+    def read(self, length: int) -> bytes:
+        return bytes(self.content[self._at : self._at + length]).ljust(length, b"\0")
+
+    def write(self, data: bytes) -> int:
+        end = self._at + len(data)
+        self.content.extend(bytes(max(0, end - len(self.content))))
+        self.content[self._at : end] = bytes(data)
+        self._at, self.size = end, max(self.size, end)
+        return len(data)
+
+    def truncate(self, size: int) -> None:
+        self.size = size
+
+    def flush(self) -> None:
+        """Nothing is buffered."""
+
+
+class Journal:
+    """The slots that are safely in a frame file, as (first, count) pairs of int64."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def add(self, slots: np.ndarray) -> None:
+        pairs = [(slots[start], stop - start) for start, stop in runs(slots)]
+        with self.path.open("ab") as file:
+            file.write(np.array(pairs, "<i8").tobytes())
+
+    def filled(self, slot_count: int) -> np.ndarray:
+        filled = np.zeros(slot_count, bool)
+        content = self.path.read_bytes() if self.path.exists() else b""
+        whole_pairs = np.frombuffer(content, "<i8", len(content) // 16 * 2).reshape(-1, 2)
+        for first, count in whole_pairs.tolist():
+            filled[first : first + count] = True
+        return filled
+
+
+class ExtraFrames:
+    """Frames that have no slot (junk, flyback, surplus, repeats), each with its stream index."""
+
+    def __init__(self, path: Path, frame_shape: tuple[int, int], dtype: np.dtype) -> None:
+        self.path = path
+        self._record = np.dtype([("index", "<i8"), ("frame", dtype, frame_shape)])
+
+    def add(self, indices: np.ndarray, frames: np.ndarray) -> None:
+        records = np.empty(len(indices), self._record)
+        records["index"], records["frame"] = indices, frames
+        with self.path.open("ab") as file:
+            file.write(records.view(np.uint8).data)
+
+    def copy_to(self, group: h5py.Group) -> None:
+        count = self.path.stat().st_size // self._record.itemsize if self.path.exists() else 0
+        if not count:
+            return
+        frame = self._record["frame"]
+        frames = group.create_dataset("extra_frames", (count, *frame.shape), frame.base)
+        indices = group.create_dataset("extra_indices", (count,), "<i8")
+        block = max(1, 2**24 // self._record.itemsize)
+        with self.path.open("rb") as file:
+            for first in range(0, count, block):
+                records = np.fromfile(file, self._record, min(block, count - first))
+                frames[first : first + len(records)] = records["frame"]
+                indices[first : first + len(records)] = records["index"]
+
+
+class Recorder:
+    """Writes a live scan's frames from any thread, and stops short of filling the disk."""
+
+    def __init__(self, frames: FrameFile, journal: Journal, extra: ExtraFrames) -> None:
+        self._frames, self._journal, self._extra = frames, journal, extra
+        self._lock = threading.Lock()
+        self._allowance = 0
+        # The results must still fit when the frames no longer do.
+        self._reserve = min(RESERVE_BYTES, self.free_bytes() // 4)
+
+    def free_bytes(self) -> int:
+        return shutil.disk_usage(self._journal.path.parent).free
+
+    def room_bytes(self) -> int:
+        return self.free_bytes() - self._reserve
+
+    def add(self, slots: np.ndarray, frames: np.ndarray) -> None:
+        self._claim(frames.nbytes)
+        self._frames.write(slots, frames)
+        with self._lock:
+            self._journal.add(slots)
+
+    def add_extra(self, indices: np.ndarray, frames: np.ndarray) -> None:
+        self._claim(frames.nbytes)
+        with self._lock:
+            self._extra.add(indices, frames)
+
+    def _claim(self, nbytes: int) -> None:
+        with self._lock:
+            if nbytes > self._allowance:
+                self._allowance = min(max(nbytes, _SPACE_CHECK_BYTES), self.room_bytes())
+                if nbytes > self._allowance:
+                    raise OSError("the disk is full")
+            self._allowance -= nbytes

@@ -1,0 +1,141 @@
+"""Takes one scan from its workspace to its finished file, a supervised step at a time."""
+
+import importlib
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from stream4d.finalize.runner import describe, known_stages
+from stream4d.live import completion, staging, writing
+from stream4d.live.cluster import Unreachable
+from stream4d.live.helper_process import Caller, Died
+from stream4d.live.job import Job, ReportWriter, run_step
+from stream4d.model.record import StageReport
+
+log = logging.getLogger("stream4d")
+
+
+@dataclass
+class Progress:
+    """How far a scan's finalisation has come.
+
+    Attributes
+    ----------
+    step
+        `products`, a stage's name, `file`, `report` or `done`.
+    stages
+        Every stage in order, with its report once it has one.
+    """
+
+    path: Path
+    step: str = "products"
+    fraction: float = 0.0
+    stages: dict[str, StageReport | None] = field(default_factory=dict)
+    stats: dict[str, Any] = field(default_factory=dict)
+
+    def summary(self) -> str:
+        """The file, its frame counts and the stages that gave results, in one line."""
+        stats = self.stats
+        done = [name for name, report in self.stages.items() if report and report.status == "done"]
+        facts = (
+            [f"{stats['frames_received']:,} frames, {stats['frames_lost']:,} lost"] if stats else []
+        )
+        if seconds := stats.get("acquisition_seconds"):
+            facts[0] += f", {stats['frames_received'] / seconds:,.0f} frames/s"
+        facts += [", ".join(done)] if done else []
+        return f"{self.path} ({'; '.join(facts)})" if facts else str(self.path)
+
+
+def prepare_helper() -> None:
+    """Spend a new helper's idle time on the imports that its first scan would wait for."""
+    known_stages()
+    for module in ("scipy.fft", "scipy.ndimage", "scipy.optimize", "scipy.sparse", "scipy.spatial"):
+        importlib.import_module(module)
+
+
+class Finishing:
+    """One scan's finalisation. Each step may crash or hang without costing the others."""
+
+    def __init__(self, job: Job, caller: Caller, progress: Progress) -> None:
+        self._job, self._caller, self._progress = job, caller, progress
+        self._timeout = job.workspace.plan().settings.stage_timeout
+
+    def run(self, report: ReportWriter | None, *, has_products: bool = False) -> None:
+        """Write the file and remove the workspace. On an error the workspace is left as it is."""
+        workspace, progress = self._job.workspace, self._progress
+        if not writing.is_written(workspace):
+            if not has_products:
+                self._complete_products()
+            reasons = self._twice("products", staging.list_stages)
+            progress.stages = dict.fromkeys(reasons)
+            for name, reason in reasons.items():
+                progress.stages[name] = self._stage(name, reason)
+            progress.stats = self._twice("file", writing.write_file, patient=True)
+        if report:
+            try:
+                self._step("report", writing.write_report, report)
+            except Exception as error:
+                log.error("the report of %s failed: %s", workspace.target.name, describe(error))
+        workspace.remove()
+        progress.step = "done"
+
+    def _complete_products(self) -> None:
+        try:
+            self._twice("products", completion.complete_products)
+        except Exception as error:
+            job = self._job
+            recorded = job.source is None and job.workspace.frames(job.workspace.plan())
+            if not recorded or _is_passing(error):
+                raise
+            log.error("the scan could not be processed, so only its frames are saved: %s", error)
+            self._step("products", completion.keep_frames_only, describe(error))
+
+    def _stage(self, name: str, reason_to_skip: str) -> StageReport:
+        workspace, began = self._job.workspace, time.monotonic()
+        if reason_to_skip:
+            staging.save_outcome(workspace, name, report := StageReport("skipped", reason_to_skip))
+            return report
+        try:
+            report = self._step(name, staging.run_one_stage, name)
+        except Exception as error:
+            if _is_passing(error):
+                raise
+            reason = str(error) if isinstance(error, Died) else describe(error)
+            report = StageReport("failed", reason, seconds=time.monotonic() - began)
+            staging.save_outcome(workspace, name, report)
+        workspace.log(f"stage {name} {report.status} {report.reason}".rstrip())
+        if report.status == "failed":
+            log.warning("the stage %s failed: %s", name, report.reason)
+        return report
+
+    def _twice(self, name: str, step: Callable[..., Any], *, patient: bool = False) -> Any:
+        """A step that the file cannot do without gets a second process if its first dies."""
+        try:
+            return self._step(name, step, patient=patient)
+        except Died:
+            return self._step(name, step, patient=patient)
+
+    def _step(
+        self, name: str, step: Callable[..., Any], *arguments: Any, patient: bool = False
+    ) -> Any:
+        self._progress.step, self._progress.fraction = name, 0.0
+        beat, beat_time = self._job.last_heartbeat(), time.monotonic()
+
+        def watch() -> None:
+            nonlocal beat, beat_time
+            if (latest := self._job.last_heartbeat()) not in ("", beat):
+                beat, beat_time = latest, time.monotonic()
+                self._progress.fraction = float(latest.split()[0])
+            elif not patient and time.monotonic() - beat_time > self._timeout:
+                raise Died(f"it hung: no progress for {self._timeout:g} s (see stage_timeout)")
+
+        return self._caller.call(partial(run_step, step, self._job, *arguments), watch)
+
+
+def _is_passing(error: Exception) -> bool:
+    """Whether the fault lies with the disk or the cluster, so that another attempt may succeed."""
+    return isinstance(error, OSError | Unreachable)

@@ -1,0 +1,210 @@
+"""The asyncio pipeline: a camera's events in, finished files out."""
+
+import asyncio
+import contextlib
+import dataclasses
+import logging
+import time
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from stream4d.finalize.executors import thread_count
+from stream4d.formats.workspace import require_writable
+from stream4d.live.acquisition import Acquisition
+from stream4d.live.backlog import Crew
+from stream4d.live.cluster import require_dask
+from stream4d.live.finisher import Finisher
+from stream4d.live.job import ReportWriter
+from stream4d.live.planning import check_settings, make_live_plan
+from stream4d.live.roles import Role
+from stream4d.live.sequencer import Sequencer
+from stream4d.live.warm_up import CAMERA_DTYPES, announcing_compilation, warm_up
+from stream4d.model.errors import InputError
+from stream4d.model.events import ScanStart
+from stream4d.model.plan import Plan
+from stream4d.model.settings.layers import Layer, merge, validate
+from stream4d.sources import open_source
+
+log = logging.getLogger("stream4d")
+
+INTAKE_BYTES = 64 * 2**20
+"""Frames waiting to be recorded, past which the source is no longer read."""
+_TICK_SECONDS = 0.05
+_MOST_CLOSING = 2
+
+
+class Pipeline:
+    """Serves scan after scan from one source into one folder.
+
+    Attributes
+    ----------
+    overrides
+        The user's settings, as changed from the dashboard since. They apply from the next scan.
+    shown
+        The running scan, or else the last one.
+    serial
+        Counts the scans that have been shown.
+    role
+        What the next scan is for, if it is to serve later ones.
+    """
+
+    def __init__(
+        self,
+        address: str,
+        out: Path,
+        overrides: Layer,
+        *,
+        scans: int | None = None,
+        scheduler: str | None = None,
+        report: ReportWriter | None = None,
+    ) -> None:
+        self.address, self.out, self.overrides = address, out.absolute(), merge(overrides)
+        settings = check_settings(self.overrides)
+        self._source = open_source(address, settings)
+        if scheduler:
+            require_dask()
+        require_writable(self.out)
+        self.shown: Acquisition | None = None
+        self.serial = 0
+        self.role: Role | None = None
+        self.state = "starting"
+        self.sequencer = Sequencer(self._plan, self._begin, self._finish)
+        self.finisher = Finisher(report, scheduler)
+        self._scans_left = scans
+        self._stopping = False
+        self._listening = True
+        self._running_role: Role | None = None
+        self._crew = Crew.hire(thread_count(settings.workers))
+        self._closer = ThreadPoolExecutor(1, thread_name_prefix="closer")
+        self._closing: list[tuple[Future[None], bool]] = []
+
+    def stop(self) -> None:
+        """Stop listening, and finish what has come. Safe from any thread or a signal handler."""
+        self._stopping = True
+
+    async def run(self, dtypes: Sequence[str] = CAMERA_DTYPES) -> None:
+        """Run until stopped or cancelled, then finalise every scan. `dtypes` are compiled first."""
+        try:
+            self.finisher.recover(self.out)
+            await asyncio.to_thread(self._warm_up, dtypes)
+            self.finisher.warm_up()
+            await self._listen()
+        finally:
+            self.state = "finishing"
+            self.sequencer.close("interrupt")
+            await asyncio.to_thread(self._shut_down)
+            self.state = "stopped"
+
+    def _warm_up(self, dtypes: Sequence[str]) -> None:
+        with announcing_compilation():
+            self._source.warm_up()
+            warm_up(validate(self.overrides), dtypes)
+
+    async def _listen(self) -> None:
+        receiving = asyncio.create_task(self._receive())
+        self.state = "listening"
+        log.info("ready: listening to %s", self.address)
+        try:
+            saved = time.monotonic()
+            while not self._stopping and not receiving.done():
+                # Ticks are counted, not the clock, so that a stalled loop times no scan out.
+                await asyncio.wait([receiving], timeout=_TICK_SECONDS)
+                if self._listening:
+                    self.sequencer.tick(_TICK_SECONDS)
+                if self.sequencer.running and time.monotonic() - saved > 0.5:
+                    saved = time.monotonic()
+                    self.sequencer.running.save_stats()
+        finally:
+            receiving.cancel()
+            with contextlib.suppress(asyncio.CancelledError):
+                await receiving
+
+    async def _receive(self) -> None:
+        async with contextlib.aclosing(self._source.events()) as events:  # type: ignore[type-var]
+            async for event in events:
+                if self._stopping:
+                    return
+                if isinstance(event, ScanStart):
+                    await self._make_way(event)
+                self.sequencer.handle(event)
+                if (scan := self.sequencer.running) and scan.intake.bytes > INTAKE_BYTES:
+                    self._listening = False
+                    await asyncio.to_thread(scan.intake.wait, INTAKE_BYTES // 2)
+                    self._listening = True
+
+    async def _make_way(self, start: ScanStart) -> None:
+        """Before a new scan, wait until few are still closing, and none that it depends on."""
+        if self._running_role and self.sequencer.running and not self.sequencer.continues(start):
+            self.sequencer.close("next scan")
+        for later, (future, serves) in enumerate(reversed(self._closing)):
+            if serves or later >= _MOST_CLOSING:
+                await asyncio.shield(asyncio.wrap_future(future))
+
+    def _plan(self, start: ScanStart) -> Plan:
+        if self.role and self.role.kind == "dark":
+            start = dataclasses.replace(start, references={})
+        return make_live_plan(
+            start, merge(self.overrides, self.role.settings() if self.role else {})
+        )
+
+    def _begin(self, plan: Plan) -> Acquisition:
+        scan = Acquisition(plan, self.out, self._crew)
+        if self.shown:
+            self.shown.processing.retire()
+        self._running_role, self.role = self.role, None
+        self.shown, self.serial = scan, self.serial + 1
+        rows, cols = plan.layout.raw_shape
+        log.info("scan %r: %d×%d positions", plan.scan_id[:80], rows, cols)
+        return scan
+
+    def _finish(self, scan: Acquisition, counts: bool) -> None:
+        role, self._running_role = self._running_role, None
+        self._closing = [entry for entry in self._closing if not entry[0].done()]
+        self._closing.append((self._closer.submit(self._close, scan, role), role is not None))
+        if counts and self._scans_left is not None:
+            self._scans_left -= 1
+            self._stopping |= self._scans_left <= 0
+
+    def _close(self, scan: Acquisition, role: Role | None) -> None:
+        try:
+            if workspace := scan.close():
+                self.finisher.submit(workspace)
+            else:
+                self.finisher.failures.append("a scan could not be saved: the disk refused it")
+        except Exception as error:
+            log.exception("a scan could not be closed")
+            self.finisher.failures.append(f"a scan could not be closed: {error}")
+            return
+        if role:
+            try:
+                self.overrides = merge(self.overrides, role.outcome(scan))
+                log.info("this scan is now the %s", role.kind)
+            except (InputError, OSError) as error:
+                scan.keeper.warn("role", str(error))
+
+    def change(self, changes: dict[str, Any], operator: str, stale: list[str]) -> None:
+        """Change an operator's settings for the shown scan, its file, and all later scans."""
+        overrides = merge(self.overrides, changes)
+        validate(overrides)
+        if scan := self.shown:
+            scan.reconfigure(validate(scan.plan.settings.as_dict(), changes), operator, stale)
+            if scan.ended_by and scan.target and scan.keeper.frames and self.state == "listening":
+                section = {"images": "detectors", "disks": "disks"}[operator]
+                values = scan.plan.settings.as_dict()[section]
+                # By way of the closer, so that it joins the queue after the scan itself.
+                self._closer.submit(
+                    self.finisher.revise,
+                    scan.target,
+                    operator,
+                    [{section: None}, {section: values}],
+                )
+        self.overrides = overrides
+
+    def _shut_down(self) -> None:
+        self._closer.shutdown()
+        self.finisher.close()
+        if self.shown:
+            self.shown.processing.retire()
+        self._crew.dismiss()

@@ -1,0 +1,150 @@
+"""A pipeline's state in a few plain numbers, cheap enough to take many times a second."""
+
+import contextlib
+import copy
+import shutil
+import time
+from collections import deque
+from dataclasses import dataclass
+from pathlib import Path
+
+from stream4d.live.acquisition import Acquisition
+from stream4d.live.finishing import Progress
+from stream4d.live.health import health_warnings
+from stream4d.live.pipeline import Pipeline
+
+_RATE_SECONDS = 2.0
+_HEALTH_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class ScanStatus:
+    """The running scan, or else the last one.
+
+    Attributes
+    ----------
+    serial
+        Counts the pipeline's scans. Ids may repeat; serials do not.
+    path
+        The EMD file that it will become.
+    frames_lost
+        Gaps so far; once the scan has ended, every frame that did not come.
+    backlog
+        Frames that have come and are not yet in every product.
+    version
+        Rises whenever the products change. None until the first frames have been surveyed.
+    """
+
+    serial: int
+    scan_id: str
+    path: Path | None
+    scan_shape: tuple[int, int]
+    running: bool
+    frames_expected: int
+    frames_received: int
+    frames_lost: int
+    messages_rejected: int
+    frames_per_second: float
+    seconds_left: float | None
+    backlog: int
+    recording: bool
+    version: int | None
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Status:
+    """The pipeline.
+
+    Attributes
+    ----------
+    state
+        `starting` (compiling kernels), `listening`, `finishing` or `stopped`.
+    finishing, waiting
+        The scan being finalised, and how many are queued behind it.
+    finished, failures
+        The files of the latest scans, and why others could not be finalised.
+    next_role
+        `dark`, `probe` or `standard` if the next scan is to serve as one; else empty.
+    """
+
+    source: str
+    out: Path
+    state: str
+    connected: bool
+    free_bytes: int | None
+    scan: ScanStatus | None
+    finishing: Progress | None
+    waiting: int
+    finished: tuple[Path, ...]
+    failures: tuple[str, ...]
+    next_role: str
+
+
+class StatusReader:
+    """Takes a pipeline's status from any thread, without locks that its workers wait for."""
+
+    def __init__(self, pipeline: Pipeline) -> None:
+        self._pipeline = pipeline
+        self._serial = -1
+        self._history: deque[tuple[float, int]] = deque()
+        self._health: tuple[float, list[str]] = (0.0, [])
+
+    def read(self) -> Status:
+        pipeline, finisher = self._pipeline, self._pipeline.finisher
+        free_bytes = None
+        with contextlib.suppress(OSError):
+            free_bytes = shutil.disk_usage(pipeline.out).free
+        serial, scan = pipeline.serial, pipeline.shown
+        return Status(
+            source=pipeline.address,
+            out=pipeline.out,
+            state=pipeline.state,
+            connected=pipeline.sequencer.connected,
+            free_bytes=free_bytes,
+            scan=scan and self._scan_status(scan, serial),
+            finishing=copy.copy(finisher.current),
+            waiting=finisher.waiting,
+            finished=tuple(progress.path for progress in finisher.finished.copy()),
+            failures=tuple(finisher.failures),
+            next_role=pipeline.role.kind if pipeline.role else "",
+        )
+
+    def _scan_status(self, scan: Acquisition, serial: int) -> ScanStatus:
+        if serial != self._serial:
+            self._serial, self._history, self._health = serial, deque(), (0.0, [])
+        ledger, products, running = scan.ledger, scan.processing.products, not scan.ended_by
+        layout, received, rate = ledger.layout, ledger.received, self._rate(scan)
+        tallies = [t for t in products.tallies.values() if not t.failure] if products else []
+        done = min((tally.frame_count for tally in tallies), default=0)
+        analysed_share = layout.position_count * layout.slots_per_position / layout.slot_count
+        if products and time.monotonic() - self._health[0] > _HEALTH_SECONDS:
+            self._health = (time.monotonic(), health_warnings(products))
+        return ScanStatus(
+            serial=serial,
+            scan_id=scan.plan.scan_id,
+            path=scan.target,
+            scan_shape=layout.shape,
+            running=running,
+            frames_expected=layout.slot_count,
+            frames_received=received,
+            frames_lost=ledger.gaps if running else layout.slot_count - received,
+            messages_rejected=ledger.counts["messages_rejected"],
+            frames_per_second=rate,
+            seconds_left=(layout.slot_count - ledger.frontier) / rate if running and rate else None,
+            backlog=max(0, int(received * analysed_share) - done * layout.slots_per_position),
+            recording=scan.keeper.recording,
+            version=products and products.version,
+            warnings=(*scan.keeper.warnings.copy().values(), *self._health[1]),
+        )
+
+    def _rate(self, scan: Acquisition) -> float:
+        """Frames a second: lately while the scan runs, and over all of it afterwards."""
+        ledger, now = scan.ledger, time.monotonic()
+        self._history.append((now, ledger.seen))
+        while len(self._history) > 2 and now - self._history[1][0] > _RATE_SECONDS:
+            self._history.popleft()
+        then, seen = self._history[0]
+        if scan.ended_by or then <= ledger.first_time or now - then < _RATE_SECONDS / 4:
+            then, seen, now = ledger.first_time, 0, ledger.last_time
+        return (ledger.seen - seen) / (now - then) if now > then else 0.0

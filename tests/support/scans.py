@@ -1,0 +1,43 @@
+"""Scans for testing stages: the real engine, in this process and without files."""
+
+import dataclasses
+
+import numpy as np
+
+from stream4d.finalize.executors import Threads
+from stream4d.finalize.frames import StoredSlots, frame_mapper
+from stream4d.finalize.runner import given_calibration, run_stage
+from stream4d.finalize.scan import Scan
+from stream4d.formats.scans import array_scan
+from stream4d.live.planning import make_plan
+from stream4d.live.products import Products
+from stream4d.live.survey import settle
+from stream4d.model.settings.layers import validate
+
+
+def make_scan(frames, settings=None, references=None, threads=1):
+    """A scan with its live products done, from a 4-D array or a stored scan."""
+    settings = settings or {}
+    stored = array_scan(frames, validate(settings)) if isinstance(frames, np.ndarray) else frames
+    references = {**stored.start.references, **(references or {})}
+    plan = make_plan(dataclasses.replace(stored.start, references=references), settings)
+    source = StoredSlots(stored, plan.layout)
+    present = source.present()
+    setup = settle(plan, source, plan.layout.complete(present), None, strict=True)
+    mapper = frame_mapper(source, present, setup, {}, Threads(threads))
+    products = Products(setup)
+    products.catch_up(mapper)
+    assert not products.failures
+    frames = mapper if plan.settings.record.raw else None
+    return Scan(setup, products.results(), given_calibration(setup), frames, {}, threads=threads)
+
+
+def run_stages(scan, *names):
+    """Run stages in turn, adding their outcomes to `scan`. A stage may skip, but not fail."""
+    for name in names:
+        report, output = run_stage(name, scan)
+        assert report.status != "failed", f"{name}: {report.reason}"
+        scan.stages = {**scan.stages, name: report}
+        scan.results = {**scan.results, **output.results}
+        scan.calibration = output.calibration or scan.calibration
+    return scan
