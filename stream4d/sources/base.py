@@ -21,6 +21,12 @@ EVENT_BYTES = 2**13
 """Least charge for an event, so that a flood of tiny ones is bounded too."""
 
 
+def frames_per_batch(count: int, frame_bytes: int) -> int:
+    """The length that cuts `count` frames into even batches of about `BATCH_BYTES`."""
+    batches = max(round(count * frame_bytes / BATCH_BYTES), 1)
+    return -(-count // batches)
+
+
 class Source(ABC):
     """A camera, as an endless series of events.
 

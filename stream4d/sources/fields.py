@@ -1,13 +1,17 @@
 """Checks on the fields of a message, which may hold anything at all."""
 
+import itertools
 import reprlib
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any
 
 from stream4d.model.errors import InputError
+from stream4d.model.events import Rejected
 
 METADATA_GROUPS = ("microscope", "sample", "user", "comments")
 MAX_DEPTH = 16
+MAX_VALUES = 100_000
 
 
 class BadMessage(InputError):
@@ -18,10 +22,13 @@ class BadMessage(InputError):
         self.kind = kind
 
 
+def rejected(error: InputError, messages: int = 1) -> Rejected:
+    kind = error.kind if isinstance(error, BadMessage) else "malformed message"
+    return Rejected(kind, str(error), messages)
+
+
 def brief(value: object) -> str:
     """A value from the wire, short and printable enough for a log."""
-    if isinstance(value, int) and value.bit_length() > 128:
-        return "a huge number"
     return reprlib.repr(value if isinstance(value, str | bytes) else plain(value))
 
 
@@ -46,19 +53,25 @@ def map_of(value: object, name: str) -> Mapping[Any, Any]:
     return value
 
 
-def plain(value: object, depth: int = 0) -> Any:
+def plain(value: object) -> Any:
     """Reduce a decoded value to text, numbers, lists and maps, which any file can hold."""
-    if isinstance(value, int) and value.bit_length() > 64:
-        return "<a huge number>"
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if depth < MAX_DEPTH and isinstance(value, Mapping):
-        return {str(plain(key, MAX_DEPTH)): plain(item, depth + 1) for key, item in value.items()}
-    if depth < MAX_DEPTH and isinstance(value, list | tuple):
-        return [plain(item, depth + 1) for item in value]
-    if isinstance(value, bytes) and len(value) <= 1024:
-        return value.decode("utf-8", "backslashreplace")
-    return f"<{type(value).__name__}>"
+    seen = itertools.count()  # CBOR values can share parts, and even contain themselves.
+
+    def reduce(item: object, depth: int) -> Any:
+        may_descend = next(seen) < MAX_VALUES and depth < MAX_DEPTH
+        if isinstance(item, int) and item.bit_length() > 64:
+            return "<a huge number>"
+        if item is None or isinstance(item, str | int | float):
+            return item
+        if may_descend and isinstance(item, Mapping):
+            return {str(reduce(k, MAX_DEPTH)): reduce(v, depth + 1) for k, v in item.items()}
+        if may_descend and isinstance(item, list | tuple):
+            return [reduce(inner, depth + 1) for inner in item]
+        if isinstance(item, bytes) and len(item) <= 1024:
+            return item.decode("utf-8", "backslashreplace")
+        return item.isoformat() if isinstance(item, datetime) else f"<{type(item).__name__}>"
+
+    return reduce(value, 0)
 
 
 def metadata_groups(value: object) -> tuple[dict[str, dict[str, Any]], tuple[str, ...]]:

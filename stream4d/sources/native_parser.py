@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import msgpack
 import numpy as np
 
+from stream4d.kernels.decompress import MAX_RATIO, Codec, decompress
 from stream4d.model.errors import InputError
 from stream4d.model.events import Event, Frames, Rejected, ScanEnd, ScanStart
-from stream4d.model.limits import MAX_STREAM_FRAMES
+from stream4d.model.limits import MAX_MESSAGE_BYTES, MAX_STREAM_FRAMES
 from stream4d.sources.base import BATCH_BYTES, EVENT_BYTES
-from stream4d.sources.fields import BadMessage, brief, whole_number
+from stream4d.sources.fields import BadMessage, brief, rejected, whole_number
 from stream4d.sources.native_start import read_start
 
 HOLD_BYTES = 2**28
@@ -27,7 +28,7 @@ class _Message(NamedTuple):
     scan_id: str
     first: int
     frame_count: int
-    encoding: object
+    encoding: Any
     payload: Any
 
 
@@ -66,7 +67,7 @@ class NativeParser:
             else:
                 raise BadMessage("unknown message type", f"type is {brief(kind)}")
         except InputError as error:
-            self._reject(error)
+            self._events.append(rejected(error))
 
     def take(self) -> list[Event]:
         """The events since the last call."""
@@ -77,10 +78,6 @@ class NativeParser:
     def give_up_waiting(self) -> None:
         """Reject the frames that are being held for a start that has not come."""
         self._drop_held(len(self._held))
-
-    def _reject(self, error: InputError) -> None:
-        kind = error.kind if isinstance(error, BadMessage) else "malformed message"
-        self._events.append(Rejected(kind, str(error)))
 
     def _on_start(self, header: Mapping[Any, Any]) -> None:
         try:
@@ -101,7 +98,7 @@ class NativeParser:
             try:
                 self._accept(start, message)
             except InputError as error:
-                self._reject(error)
+                self._events.append(rejected(error))
 
     def _on_end(self, scan_id: object) -> None:
         if not isinstance(scan_id, str):
@@ -140,7 +137,8 @@ class NativeParser:
         _, first, count, encoding, payload = message
         size = count * self._frame_bytes
         if encoding != "raw":
-            raise BadMessage("unknown encoding", f"encoding is {brief(encoding)}: send raw")
+            self._accept_compressed(start, message)
+            return
         if len(payload) != size:
             raise BadMessage(
                 "wrong payload size", f"{len(payload):,} bytes came where {size:,} were expected"
@@ -153,6 +151,21 @@ class NativeParser:
         self._payloads.append(payload)
         if len(self._indices) * self._frame_bytes >= BATCH_BYTES:
             self._close_batch()
+
+    def _accept_compressed(self, start: ScanStart, message: _Message) -> None:
+        _, first, count, encoding, payload = message
+        if encoding not in ("bslz4", "lz4"):
+            detail = f"encoding is {brief(encoding)}: send raw, bslz4 or lz4"
+            raise BadMessage("unknown encoding", detail)
+        size = count * self._frame_bytes
+        if size > min(MAX_RATIO * len(payload), MAX_MESSAGE_BYTES):
+            detail = f"{len(payload):,} compressed bytes are not allowed to give {size:,}"
+            raise BadMessage("wrong payload size", detail)
+        self._close_batch()
+        shape = (count, *start.frame_shape)
+        decode = partial(_decode_chunk, payload, Codec[encoding.upper()], self._wire_dtype, shape)
+        indices = np.arange(first, first + count, dtype=np.int64)
+        self._events.append(Frames(start.scan_id, indices, size, decode))
 
     def _close_batch(self) -> None:
         if self._payloads and self._start is not None:
@@ -201,3 +214,14 @@ def _decode_raw(
     if not (wire_dtype.isnative and pixels.flags.writeable and pixels.flags.aligned):
         pixels = pixels.astype(wire_dtype.newbyteorder("="))
     return pixels.reshape(-1, *frame_shape), None
+
+
+def _decode_chunk(
+    payload: Any, codec: Codec, wire_dtype: np.dtype, shape: tuple[int, int, int]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    buffer, size = np.frombuffer(payload, np.uint8), math.prod(shape) * wire_dtype.itemsize
+    decoded, intact = decompress(
+        buffer, np.array([[0, len(buffer)]]), codec, element_size=wire_dtype.itemsize, size=size
+    )
+    frames, _ = _decode_raw([decoded], wire_dtype, shape[1:])
+    return frames, None if intact[0] else np.zeros(len(frames), bool)

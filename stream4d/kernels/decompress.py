@@ -1,0 +1,337 @@
+"""LZ4 and bitshuffle-LZ4, as DECTRIS cameras and HDF5 filters frame them.
+
+The input comes from a network, so every length and offset is checked before it is used. The inner
+loops work on addresses rather than arrays, which lets them move 16 or 32 bytes at a time.
+"""
+
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+
+class Codec(IntEnum):
+    """How a frame's bytes are packed."""
+
+    PLAIN = 0
+    BSLZ4 = 1
+    """A 12-byte header, then bit-transposed and compressed blocks, each after its length."""
+    LZ4 = 2
+    """The same without the transposition."""
+    BARE_LZ4 = 3
+    """One LZ4 block and nothing else."""
+
+
+MAX_RATIO = 255
+"""No LZ4 block grows by more than this when it is decoded."""
+HEADER_BYTES = 12
+SLACK = 32
+"""Bytes past a match that its fast copy may overwrite."""
+STRIP = 32
+"""Bytes of each bit plane that are transposed at once."""
+
+_I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+_BYTES, _WORDS = ir.VectorType(_I8, STRIP), ir.VectorType(_I64, STRIP // 8)
+
+
+def decompress(
+    buffer: np.ndarray, spans: np.ndarray, codec: Codec, *, element_size: int, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Decode payloads that should each give `size` bytes, without the GIL.
+
+    Parameters
+    ----------
+    buffer
+        uint8, contiguous.
+    spans
+        (n, 2): where each payload starts and stops in `buffer`.
+    element_size
+        Bytes per element of the bit transposition. Only `Codec.BSLZ4` uses it.
+
+    Returns
+    -------
+    decoded, intact
+        (n, size) uint8, and a boolean per payload. A corrupt payload gives false and zeros.
+    """
+    source = buffer.view()
+    source.flags.writeable = False  # One compiled version serves both kinds of buffer.
+    decoded, intact = np.empty((len(spans), size), np.uint8), np.empty(len(spans), bool)
+    scratch = np.empty(size + SLACK if codec == Codec.BSLZ4 else 0, np.uint8)
+    spans = np.ascontiguousarray(spans, np.int64)
+    _decode_all(source, spans, int(codec), element_size, scratch, decoded, intact)
+    if not intact.all():
+        decoded[~intact] = 0
+    return decoded, intact
+
+
+def warm_up() -> None:
+    decompress(np.zeros(1, np.uint8), np.array([[0, 1]]), Codec.PLAIN, element_size=1, size=1)
+
+
+def _load(builder: Any, address: Any, kind: Any) -> Any:
+    return builder.load(builder.inttoptr(address, kind.as_pointer()), align=1)
+
+
+def _store(builder: Any, address: Any, value: Any) -> None:
+    builder.store(value, builder.inttoptr(address, value.type.as_pointer()), align=1)
+
+
+def _reader(bits: int) -> Any:
+    @intrinsic
+    def read(typing: Any, address: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.zext(_load(builder, arguments[0], ir.IntType(bits)), _I64)
+
+        return types.int64(types.int64), emit
+
+    return read
+
+
+_byte, _uint16, _uint32 = map(_reader, (8, 16, 32))
+
+
+@intrinsic
+def _put_byte(typing: Any, address: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        _store(builder, arguments[0], builder.trunc(arguments[1], _I8))
+
+    return types.void(types.int64, types.int64), emit
+
+
+@intrinsic
+def _copy16(typing: Any, target: Any, source: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        _store(builder, arguments[0], _load(builder, arguments[1], ir.VectorType(_I8, 16)))
+
+    return types.void(types.int64, types.int64), emit
+
+
+@intrinsic
+def _fill32(typing: Any, target: Any, word: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        first = builder.insert_element(_WORDS(None), arguments[1], _I32(0))
+        words = builder.shuffle_vector(first, first, ir.VectorType(_I32, _WORDS.count)(None))
+        _store(builder, arguments[0], words)
+
+    return types.void(types.int64, types.int64), emit
+
+
+@intrinsic
+def _copy(typing: Any, target: Any, source: Any, count: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointers = (builder.inttoptr(address, cgutils.voidptr_t) for address in arguments[:2])
+        cgutils.raw_memcpy(builder, *pointers, arguments[2], 1)
+
+    return types.void(types.int64, types.int64, types.int64), emit
+
+
+def _transpose_bits(builder: Any, planes: list[Any]) -> list[Any]:
+    """Swap bit b of plane p with bit p of plane b, in every byte of eight planes."""
+    planes = list(planes)
+    for step, pattern in ((4, 0x0F), (2, 0x33), (1, 0x55)):
+        shift = _WORDS([step] * _WORDS.count)
+        mask = _WORDS([pattern * 0x0101010101010101] * _WORDS.count)
+        for low in (plane for plane in range(8) if not plane & step):
+            high = low + step
+            differ = builder.and_(builder.xor(builder.lshr(planes[low], shift), planes[high]), mask)
+            planes[high] = builder.xor(planes[high], differ)
+            planes[low] = builder.xor(planes[low], builder.shl(differ, shift))
+    return [builder.bitcast(plane, _BYTES) for plane in planes]
+
+
+def _interleave(builder: Any, rows: list[Any]) -> list[Any]:
+    """Byte 0 of every row, then byte 1 of every row, and so on, by repeated perfect shuffles."""
+    zipped = [byte + row * STRIP for byte in range(STRIP) for row in range(2)]
+    halves = [ir.VectorType(_I32, STRIP)(half) for half in (zipped[:STRIP], zipped[STRIP:])]
+    middle = len(rows) // 2
+    for _ in range(middle.bit_length()):
+        pairs = zip(rows[:middle], rows[middle:], strict=True)
+        rows = [builder.shuffle_vector(*pair, half) for pair in pairs for half in halves]
+    return rows
+
+
+def _strip_unshuffler(element_size: int) -> Any:
+    """Turns `STRIP` bytes of each bit plane into the 8 × `STRIP` elements that they describe."""
+
+    @intrinsic
+    def unshuffle(typing: Any, target: Any, source: Any, plane_bytes: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            target, source, stride = arguments
+            starts = (builder.mul(stride, _I64(plane)) for plane in range(8 * element_size))
+            planes = [_load(builder, builder.add(source, start), _WORDS) for start in starts]
+            by_byte = [
+                _transpose_bits(builder, planes[first : first + 8])
+                for first in range(0, len(planes), 8)
+            ]
+            rows = [row for element in zip(*by_byte, strict=True) for row in element]
+            for index, row in enumerate(_interleave(builder, rows)):
+                _store(builder, builder.add(target, _I64(index * STRIP)), row)
+
+        return types.void(types.int64, types.int64, types.int64), emit
+
+    return unshuffle
+
+
+_unshuffle_8bit, _unshuffle_16bit, _unshuffle_32bit = map(_strip_unshuffler, (1, 2, 4))
+
+
+@njit(nogil=True, cache=True)
+def _unshuffle(target: int, source: int, size: int, element_size: int) -> None:
+    plane_bytes = size // (8 * element_size)
+    if plane_bytes < STRIP or element_size not in (1, 2, 4):
+        for index in range(size):
+            element, byte = divmod(index, element_size)
+            column, value = source + 8 * byte * plane_bytes + (element >> 3), 0
+            for bit in range(8):
+                value |= (_byte(column + bit * plane_bytes) >> (element & 7) & 1) << bit
+            _put_byte(target + index, value)
+        return
+    for strip in range(0, plane_bytes, STRIP):
+        column = min(strip, plane_bytes - STRIP)  # The last strip overlaps the one before.
+        if element_size == 1:
+            _unshuffle_8bit(target + 8 * column, source + column, plane_bytes)
+        elif element_size == 2:
+            _unshuffle_16bit(target + 16 * column, source + column, plane_bytes)
+        else:
+            _unshuffle_32bit(target + 32 * column, source + column, plane_bytes)
+
+
+@njit(inline="always")
+def _long_length(at: int, end: int) -> tuple[int, int]:
+    """What the bytes from `at` add to a length of 15, and where they stop: past `end` if cut."""
+    length = 0
+    while at < end:
+        length += _byte(at)
+        at += 1
+        if _byte(at - 1) != 255:
+            return length, at
+    return 0, end + 1
+
+
+@njit(inline="always")
+def _copy_match(out: int, distance: int, length: int, has_slack: bool) -> None:
+    """Repeat what lies `distance` behind `out`. A match may overlap its own output."""
+    if has_slack and distance >= 16 and length <= 32:
+        _copy16(out, out - distance)
+        _copy16(out + 16, out + 16 - distance)
+    elif has_slack and distance in (1, 2, 4):
+        if distance == 1:
+            word = _byte(out - 1) * 0x0101010101010101
+        elif distance == 2:
+            word = _uint16(out - 2) * 0x0001000100010001
+        else:
+            word = _uint32(out - 4) * 0x0000000100000001
+        for done in range(0, length, 32):
+            _fill32(out + done, word)
+    else:
+        # Each copy doubles the stretch that can be repeated without overlap.
+        source, stop = out - distance, out + length
+        while out < stop:
+            count = min(out - source, stop - out)
+            if has_slack and count <= 16:
+                _copy16(out, source)
+            else:
+                _copy(out, source, count)
+            out += count
+
+
+@njit(nogil=True, cache=True)
+def _lz4_block(at: int, end: int, target: int, size: int, room: int) -> bool:
+    """Decode exactly `size` bytes. Up to `room` bytes from `target` may be written."""
+    out, out_end, fast_end = target, target + size, target + room - SLACK
+    while at < end:
+        token = _byte(at)
+        at += 1
+        literals, length = token >> 4, (token & 15) + 4
+        if literals < 15 and at + 16 <= end and out + 16 <= min(out_end, fast_end):
+            _copy16(out, at)
+        else:
+            if literals == 15:
+                extra, at = _long_length(at, end)
+                literals += extra
+            if literals > end - at or literals > out_end - out:
+                return False
+            _copy(out, at, literals)
+            if at + literals + 2 > end:  # Only the last sequence has no match.
+                return at + literals == end and out + literals == out_end
+        out += literals
+        distance = _uint16(at + literals)
+        at += literals + 2
+        if length == 19:
+            extra, at = _long_length(at, end)
+            length += extra
+        if distance == 0 or distance > out - target or length > out_end - out:
+            return False
+        _copy_match(out, distance, length, out + length <= fast_end)
+        out += length
+    return False
+
+
+@njit(inline="always")
+def _big_endian32(at: int) -> int:
+    return _byte(at) << 24 | _byte(at + 1) << 16 | _byte(at + 2) << 8 | _byte(at + 3)
+
+
+@njit(nogil=True, cache=True)
+def _framed_blocks(
+    at: int, end: int, target: int, size: int, element_size: int, scratch: int
+) -> bool:
+    """Decode a header and its blocks. `element_size` is 0 where they are not bit-transposed."""
+    if end - at < HEADER_BYTES or _big_endian32(at) << 32 | _big_endian32(at + 4) != size:
+        return False
+    block_bytes, group = _big_endian32(at + 8), max(8 * element_size, 1)
+    if block_bytes == 0 or block_bytes % group:
+        return False
+    at += HEADER_BYTES
+    in_blocks = size - size % group  # The last 0 to 7 elements follow as they are.
+    for done in range(0, in_blocks, block_bytes):
+        if end - at < 4 or _big_endian32(at) > end - at - 4:
+            return False
+        stored, count = _big_endian32(at), min(block_bytes, in_blocks - done)
+        at += 4
+        if element_size:
+            if not _lz4_block(at, at + stored, scratch, count, count + SLACK):
+                return False
+            _unshuffle(target + done, scratch, count, element_size)
+        elif stored == count:
+            _copy(target + done, at, count)
+        elif not _lz4_block(at, at + stored, target + done, count, count):
+            return False
+        at += stored
+    if end - at != size - in_blocks:
+        return False
+    _copy(target + in_blocks, at, size - in_blocks)
+    return True
+
+
+@njit(nogil=True, cache=True)
+def _decode_all(
+    buffer: np.ndarray,
+    spans: np.ndarray,
+    codec: int,
+    element_size: int,
+    scratch: np.ndarray,
+    decoded: np.ndarray,
+    intact: np.ndarray,
+) -> None:
+    base, size = np.int64(buffer.ctypes.data), decoded.shape[1]
+    shuffled = element_size if codec == Codec.BSLZ4.value else 0
+    for index in range(len(spans)):
+        start, stop = spans[index, 0], spans[index, 1]
+        at, end, target = base + start, base + stop, np.int64(decoded.ctypes.data) + index * size
+        if not 0 <= start <= stop <= len(buffer):
+            intact[index] = False
+        elif codec == Codec.PLAIN.value:
+            intact[index] = stop - start == size
+            _copy(target, at, min(size, stop - start))
+        elif codec == Codec.BARE_LZ4.value:
+            intact[index] = _lz4_block(at, end, target, size, size)
+        elif codec == Codec.BSLZ4.value and not 0 < element_size <= 8:
+            intact[index] = False
+        else:
+            spare = np.int64(scratch.ctypes.data)
+            intact[index] = _framed_blocks(at, end, target, size, shuffled, spare)
