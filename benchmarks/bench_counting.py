@@ -60,7 +60,10 @@ def events_beside_frames(side: int) -> Figure:
     dense = [Batch(batch.positions, batch.make_frames) for batch in sparse]
     from_events = best_seconds(lambda: path.reduce(sparse)) / len(frames)
     from_frames = best_seconds(lambda: path.reduce(dense)) / len(frames)
-    found, expected = path.reduce(sparse), path.reduce(dense)
+    path.restart()
+    found = path.reduce(sparse)
+    path.restart()
+    expected = path.reduce(dense)
     for name in expected[0]:
         np.testing.assert_array_equal(joined(found, name), joined(expected, name), err_msg=name)
     return Figure(

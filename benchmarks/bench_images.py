@@ -35,6 +35,7 @@ def beside_libertem(side: int) -> Figure:
             (*images, total, along_x, along_y), pattern = saved["sums"].T, saved["pattern"]
     expected = {f"image_{name}": image for name, image in zip(masks, images, strict=True)}
     expected |= {"com_x": along_x / total, "com_y": along_y / total}
+    path.restart()
     outputs = path.reduce()
     for name, values in expected.items():
         np.testing.assert_allclose(joined(outputs, name), values, rtol=1e-4, err_msg=name)

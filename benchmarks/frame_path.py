@@ -25,17 +25,21 @@ class FramePath:
         self.setup = Setup(settings, (1, len(frames)), correction, beam, {})
         self._images = Images(self.setup)
         self._raw = np.split(frames[:, None], range(batch, len(frames), batch))
+        self.restart()
+
+    def restart(self) -> None:
+        """Begin new patterns. Until then, every run continues one long scan."""
+        shape = self.setup.frame_shape
+        self._patterns = {"dp_mean": np.zeros(shape), "dp_max": np.full(shape, -np.inf)}
 
     def prepare(self) -> list[Batch]:
         return [self._prepare(raw) for raw in self._raw]
 
     def reduce(self, batches: list[Batch] | None = None) -> list[dict[str, np.ndarray]]:
         """Each batch's outputs, from the raw frames unless batches are given."""
-        shape = self.setup.frame_shape
-        patterns = {"dp_mean": np.zeros(shape), "dp_max": np.full(shape, -np.inf)}
         outputs = []
         for batch in batches or map(self._prepare, self._raw):
-            outputs.append(dict(patterns))
+            outputs.append(dict(self._patterns))
             self._images.process(batch, outputs[-1])
         return outputs
 

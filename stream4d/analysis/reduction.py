@@ -1,5 +1,6 @@
 """Virtual images, centre of mass, and the summed and maximum pattern of batches of frames."""
 
+import threading
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,13 +17,17 @@ from stream4d.kernels.reduction import (
 )
 from stream4d.model.batch import Points
 
-BAND_PIXELS = 2048
-"""Small enough that a band and its accumulators fit a 32 kB cache."""
+CACHE_LINE = 64
+BAND_SUM_BYTES = 65536
+"""Long enough for memory to stream, short enough that the accumulators stay in the cache."""
 # Past these, sums of running sums of 16-bit pixels could overflow 32 bits.
+MOST_BAND_ROWS = 127
 MOST_NARROW_COLUMNS = 4096
 MOST_NARROW_FRAMES = 65536
 
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
+_UINT32, _FLOAT64 = np.dtype(np.uint32), np.dtype(np.float64)
+_per_thread = threading.local()
 
 
 class Reduced(NamedTuple):
@@ -47,7 +52,6 @@ class Reducer:
     def __init__(self, masks: Sequence[np.ndarray], frame_shape: tuple[int, int]) -> None:
         self._rows, self._cols = frame_shape
         self._padded_cols = -(-self._cols // LANES) * LANES
-        self._band_rows = max(1, BAND_PIXELS // self._padded_cols)
         self._weights = {i: mask.ravel() for i, mask in enumerate(masks) if mask.dtype != bool}
         flat = np.zeros((len(masks), self._rows * self._cols), bool)
         for index, mask in enumerate(masks):
@@ -57,41 +61,41 @@ class Reducer:
         self._membership = np.packbits(
             np.pad(flat, ((0, 1), (0, 0))), axis=0, bitorder="little"
         ).copy(order="C")
-        # A large detector is quicker as the total less the rest; only integers subtract exactly.
+        # A large detector is quicker to take as the total less the rest.
         large = flat.mean(axis=1) > 0.5
         self._inverted = (FIRST_DETECTOR + np.flatnonzero(large)).tolist()
-        band_pixels = self._band_rows * self._cols
-        self._float_chunks = _chunks(flat, band_pixels)
-        self._integer_chunks = _chunks(flat ^ large[:, None], band_pixels)
+        self._summed = flat ^ large[:, None]
+        self._plans: dict[int, tuple[int, np.ndarray, np.ndarray, np.ndarray]] = {}
 
     def frames(
         self, frames: np.ndarray, pattern_sum: np.ndarray, pattern_max: np.ndarray
     ) -> Reduced:
         """Reduce (n, rows, columns) unsigned or float frames, and update two float64 patterns."""
         count = len(frames)
-        if frames.shape[1:] != (self._rows, self._cols):
-            raise ValueError(f"frames of {frames.shape[1:]} do not fit the detectors")
-        if frames.dtype.kind not in "uf":
+        shape = self._rows, self._cols
+        if not frames.shape[1:] == pattern_sum.shape == pattern_max.shape == shape:
+            raise ValueError(f"the frames and both patterns must be of {shape} pixels")
+        if frames.dtype.char not in "BHILQfd" or not frames.dtype.isnative:
             frames = frames.astype(np.float64)
         frames = _readable(frames)
-        integer = frames.dtype.kind == "u"
         narrow = self._cols <= MOST_NARROW_COLUMNS and count <= MOST_NARROW_FRAMES
-        size = self._band_rows * self._padded_cols
-        band_sum = np.empty(size, np.uint32 if frames.itemsize <= 2 and narrow else np.float64)
-        band_max = np.empty(size + 1, frames.dtype)
-        band_max[-1] = 0 if integer else -np.inf  # What each band's maximum starts from.
+        accumulator = _UINT32 if frames.itemsize <= 2 and narrow else _FLOAT64
+        plan = self._plan(accumulator.itemsize)
+        band_sum, band_max = _band_arrays(plan[0] * self._padded_cols, accumulator, frames.dtype)
+        floor = 0.0 if frames.dtype.kind == "u" else -np.inf
         sums = np.zeros((FIRST_DETECTOR + self._detectors, count))
-        chunks = self._integer_chunks if integer else self._float_chunks
         patterns = pattern_sum.reshape(-1), pattern_max.reshape(-1)
-        reduce_frames(
-            frames, self._band_rows, *chunks, band_sum, band_max, _LANE_NUMBERS, sums, *patterns
-        )
-        if integer:
-            for row in self._inverted:
-                np.subtract(sums[TOTAL], sums[row], out=sums[row])
+        reduce_frames(frames, *plan, band_sum, band_max, floor, _LANE_NUMBERS, sums, *patterns)
+        for row in self._inverted:
+            np.subtract(sums[TOTAL], sums[row], out=sums[row])
         for index, weights in self._weights.items():
             sums[FIRST_DETECTOR + index] = np.einsum("np,p->n", frames.reshape(count, -1), weights)
-        return _finish(sums)
+        reduced = _finish(sums)
+        if floor < 0:
+            # Only noise about zero can put the centre of mass off the detector.
+            com = sums[ROW_MOMENT : COLUMN_MOMENT + 1]
+            com[:, (np.abs((com.T + 0.5) / shape - 0.5) > 0.5).any(axis=1)] = np.nan
+        return reduced
 
     def events(
         self, electrons: Points, pattern_sum: np.ndarray, pattern_max: np.ndarray
@@ -109,6 +113,28 @@ class Reducer:
             owners = np.repeat(np.arange(counts.size), counts)
             sums[FIRST_DETECTOR + index] = np.bincount(owners, weights[pixels], counts.size)
         return _finish(sums)
+
+    def _plan(self, itemsize: int) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+        """The rows in a band, and the detectors' chunks, for accumulators of this size."""
+        if itemsize not in self._plans:
+            vectors = self._padded_cols // LANES
+            fitting = BAND_SUM_BYTES // itemsize // self._padded_cols
+            safe = min(MOST_BAND_ROWS, 2**17 // (vectors * (vectors + 1)))
+            band_rows = max(1, min(fitting, safe, self._rows))
+            self._plans[itemsize] = band_rows, *_chunks(self._summed, band_rows * self._cols)
+        return self._plans[itemsize]
+
+
+def _band_arrays(size: int, *dtypes: np.dtype) -> list[np.ndarray]:
+    """This thread's working arrays. They start on cache lines, so that no store straddles two."""
+    if getattr(_per_thread, "key", None) != (size, dtypes):
+        _per_thread.arrays = []
+        for dtype in dtypes:
+            spare = np.empty(size + CACHE_LINE, dtype)
+            skip = -spare.ctypes.data % CACHE_LINE // dtype.itemsize
+            _per_thread.arrays.append(spare[skip : skip + size])
+        _per_thread.key = size, dtypes
+    return _per_thread.arrays
 
 
 def _finish(sums: np.ndarray) -> Reduced:

@@ -4,38 +4,50 @@ import numpy as np
 from numba import njit
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from stream4d.kernels.lanes import LANES, exceeding, load, load_some
+from stream4d.kernels.lanes import LANES, exceeding, load, load_some, prefetch
 
 WORD = 4 * LANES
+AHEAD = 2048
 LARGEST_SHIFT = 0.49
 """A subpixel position stays in the pixel of its maximum, so counted frames do not depend on it."""
 
 
 @njit(nogil=True, cache=True)
-def list_hits(
-    frames: np.ndarray, index: int, levels: np.ndarray, hits: np.ndarray, values: np.ndarray
+def _list_hits(
+    frames: np.ndarray, index: int, levels: np.ndarray, words: np.ndarray, hits: np.ndarray
 ) -> int:
-    """List the pixels of one of (n, pixels) frames that exceed their level. Returns how many."""
+    """List the pixels of one of (n, pixels) frames that exceed their level. Returns how many.
+
+    Hits fall at random, so a branch on them would be mispredicted. Instead every entry is
+    written, and kept by moving on.
+    """
     pixels = levels.size
     first = index * pixels
-    found = 0
+    listed = 0
     for start in range(0, pixels, WORD):
         bits = 0
         if start + WORD <= pixels:
             for lane in range(0, WORD, LANES):
                 at = start + lane
+                prefetch(frames, first + at + AHEAD)
                 bits |= exceeding(load(frames, first + at), load(levels, at)) << lane
         else:
             for at in range(start, pixels, LANES):
                 some = (1 << (pixels - at if pixels - at < LANES else LANES)) - 1
                 above = exceeding(load_some(frames, first + at, some), load_some(levels, at, some))
                 bits |= above << (at - start)
-        while bits:
-            pixel = np.uint64(start + trailing_zeros(bits))
-            hits[np.uint64(found)] = pixel
-            values[np.uint64(found)] = frames[index, pixel]
-            found += 1
-            bits &= bits - 1
+        words[np.uint64(listed), 0], words[np.uint64(listed), 1] = start, bits
+        listed += bits != 0
+    found = 0
+    for word in range(listed):
+        start, bits = words[word, 0], words[word, 1]
+        while True:
+            for _ in range(3):
+                hits[np.uint64(found)] = start + trailing_zeros(bits)
+                found += bits != 0
+                bits &= bits - 1
+            if not bits:
+                break
     return found
 
 
@@ -125,7 +137,7 @@ def find_events(
     xray_threshold: float,
     subpixel: bool,
     hits: np.ndarray,
-    values: np.ndarray,
+    words: np.ndarray,
     queue: np.ndarray,
     heights: np.ndarray,
     events: np.ndarray,
@@ -139,12 +151,13 @@ def find_events(
     """
     found = excluded = 0
     for index in range(frames.shape[0]):
-        listed = list_hits(frames, index, levels, hits, values)
+        listed = _list_hits(frames, index, levels, words, hits)
         for hit in range(listed):
             pixel = hits[hit]
+            value = frames[index, pixel]
             reference = pixel if references.shape[0] > 1 else np.uint32(0)
-            height = (values[hit] - references[reference, 0]) * references[reference, 1]
-            if values[hit] > saturation:
+            height = (value - references[reference, 0]) * references[reference, 1]
+            if value > saturation:
                 # Higher than any threshold, so that its flanks are not taken for electrons.
                 height = np.inf
                 excluded += 1

@@ -1,5 +1,7 @@
 """Virtual images, moments, and the summed and maximum pattern, from one read of each frame."""
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
@@ -20,6 +22,14 @@ TOTAL, ROW_MOMENT, COLUMN_MOMENT, FIRST_DETECTOR = range(4)
 """Rows of the `sums` that the kernels add to. Each has one column per frame."""
 
 
+@njit(nogil=True, inline="always")
+def _accumulate(values: Any, band_sum: np.ndarray, band_max: np.ndarray, at: int) -> Any:
+    wide = widen(values, band_sum)
+    store(band_max, at, larger(values, load(band_max, at)))
+    store(band_sum, at, wide + load(band_sum, at))
+    return wide
+
+
 @njit(nogil=True, cache=True)
 def reduce_frames(
     frames: np.ndarray,
@@ -29,6 +39,7 @@ def reduce_frames(
     chunk_bits: np.ndarray,
     band_sum: np.ndarray,
     band_max: np.ndarray,
+    floor: float,
     lane_numbers: np.ndarray,
     sums: np.ndarray,
     pattern_sum: np.ndarray,
@@ -38,21 +49,22 @@ def reduce_frames(
 
     One band of rows is taken through all frames before the next, so that its running sum and
     maximum (`band_sum`, whose type is that of all accumulators, and `band_max`; both with rows
-    padded to whole lanes) stay in the first-level cache. Detector d in band b is the chunks from
+    padded to whole lanes) stay in the cache. Detector d in band b is the chunks from
     `chunk_ranges[b, d]` to `chunk_ranges[b, d + 1]`: each a flat pixel and a bit per lane.
+    `floor` is the lowest value of the frames' type, and `lane_numbers` counts from zero.
     """
     count, rows, cols = frames.shape
     pixels = rows * cols
     whole = cols // LANES * LANES
     padded = (cols + LANES - 1) // LANES * LANES
     tail_bits = (1 << (cols - whole)) - 1
-    zero = spread(0, band_sum)
+    zero, lowest = spread(0, band_sum), spread(floor, band_max)
     for band in range(chunk_ranges.shape[0]):
         top = band * band_rows
         bottom = top + band_rows if top + band_rows < rows else rows
         for at in range(0, (bottom - top) * padded, LANES):
             store(band_sum, at, zero)
-            store(band_max, at, spread(band_max[-1], band_max))
+            store(band_max, at, lowest)
         for frame in range(count):
             # A sum of running sums weights each term by its distance from the end, which gives
             # both moments without a multiplication.
@@ -61,16 +73,14 @@ def reduce_frames(
             for row in range(top, bottom):
                 first = frame * pixels + row * cols
                 along_row = zero
-                for col in range(0, padded, LANES):
+                for col in range(0, whole, LANES):
                     prefetch(frames, first + col + pixels)
-                    if col < whole:
-                        values = load(frames, first + col)
-                    else:
-                        values = load_some(frames, first + col, tail_bits)
-                    wide = widen(values, band_sum)
-                    store(band_max, at, larger(values, load(band_max, at)))
-                    store(band_sum, at, wide + load(band_sum, at))
-                    along_row += wide
+                    along_row += _accumulate(load(frames, first + col), band_sum, band_max, at)
+                    from_right += along_row
+                    at += LANES
+                if tail_bits:
+                    values = load_some(frames, first + whole, tail_bits)
+                    along_row += _accumulate(values, band_sum, band_max, at)
                     from_right += along_row
                     at += LANES
                 running += along_row
@@ -91,11 +101,16 @@ def reduce_frames(
                     inside += keep(widen(values, band_sum), chunk_bits[np.uint64(chunk)])
                 sums[FIRST_DETECTOR + detector, frame] += total(inside)
         for row in range(top, bottom):
-            for col in range(cols):
-                pixel, kept = np.uint64(row * cols + col), np.uint64((row - top) * padded + col)
-                pattern_sum[pixel] += band_sum[kept]
-                highest = band_max[kept]
-                pattern_max[pixel] = highest if highest > pattern_max[pixel] else pattern_max[pixel]
+            first, at = row * cols, (row - top) * padded
+            for col in range(0, whole, LANES):
+                added = widen(load(band_sum, at + col), sums)
+                store(pattern_sum, first + col, added + load(pattern_sum, first + col))
+                highest = widen(load(band_max, at + col), sums)
+                store(pattern_max, first + col, larger(highest, load(pattern_max, first + col)))
+            for col in range(whole, cols):
+                pattern_sum[first + col] += band_sum[at + col]
+                if band_max[at + col] > pattern_max[first + col]:
+                    pattern_max[first + col] = band_max[at + col]
 
 
 @njit(nogil=True, cache=True)

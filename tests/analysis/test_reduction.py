@@ -28,10 +28,11 @@ def check(reduced, frames, masks, *, exact):
     rtol = 0 if exact else 1e-9
     np.testing.assert_allclose(reduced.total, total, rtol=rtol)
     for image, mask in zip(reduced.images, masks, strict=True):
-        np.testing.assert_allclose(image, (frames * mask).sum(axis=(1, 2)), rtol=rtol)
-    for com, along in zip(reduced[1:3], np.indices(frames.shape[1:]), strict=True):
-        expected = (frames * along).sum(axis=(1, 2)) / np.where(total > 0, total, np.nan)
-        np.testing.assert_allclose(com, expected, rtol=1e-9, atol=1e-9)
+        np.testing.assert_allclose(image, (frames * mask).sum(axis=(1, 2)), rtol=rtol, atol=rtol)
+    moments = np.einsum("nrc,arc->na", frames, np.indices(frames.shape[1:]))
+    com = moments / np.where(total > 0, total, np.nan)[:, None]
+    com[((com < -0.5) | (com + 0.5 > frames.shape[1:])).any(axis=1)] = np.nan
+    np.testing.assert_allclose(np.transpose(reduced[1:3]), com, rtol=1e-9, atol=1e-9)
 
 
 @given(
@@ -55,7 +56,7 @@ def test_frames_of_any_shape_and_type(dtype, shape, detectors, seed):
     np.testing.assert_array_equal(pattern_max, frames.max(axis=0))
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (3000, 1), (300, 16), (3, 4096), (2, 9000), (512, 512)])
+@pytest.mark.parametrize("shape", [(1, 1), (3000, 1), (300, 128), (9, 2048), (5, 4096), (2, 9000), (512, 512)])
 def test_full_scale_frames_do_not_overflow(shape):
     frames = np.full((2, *shape), 65535, np.uint16)
     masks = [np.indices(shape).sum(axis=0) % 2 == 0]

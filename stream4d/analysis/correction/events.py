@@ -7,7 +7,7 @@ import numpy as np
 
 from stream4d.analysis.correction.values import value_limits
 from stream4d.kernels.correction import clean_frames
-from stream4d.kernels.counting import draw_events, find_events, list_counts, place_events
+from stream4d.kernels.counting import WORD, draw_events, find_events, list_counts, place_events
 from stream4d.model.batch import Points
 from stream4d.model.correction import Correction
 from stream4d.model.data import ELECTRON_DTYPE
@@ -115,8 +115,8 @@ def _scratch(rows: int, cols: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, 
     """This thread's working arrays for `find_events`, kept because clearing them is costly."""
     if getattr(_per_thread, "shape", None) != (rows, cols):
         _per_thread.arrays = (
-            np.empty(rows * cols, np.uint32),
-            np.empty(rows * cols, np.float64),
+            np.empty(rows * cols + 1, np.uint32),
+            np.empty((rows * cols // WORD + 1, 2), np.int64),
             np.empty(rows * cols, np.int32),
             np.zeros((rows + 2) * (cols + 2), np.float32),
         )
