@@ -92,6 +92,8 @@ def _fit_step(
 def _grow(points: np.ndarray, lattice: Lattice) -> Lattice:
     """Fit outwards from o, so that the inner peaks correct the indexing of the outer ones."""
     short, long = _length(lattice[2], lattice[3]), _length(lattice[4], lattice[5])
+    # Inside the strongest reflection there may be nothing but false peaks.
+    long = max(long, 0.7 * _length(points[0, 0] - lattice[0], points[0, 1] - lattice[1]))
     for reach, tolerance in ((1.6, 0.3), (3.0, 0.25), (5.5, 0.2), (1e9, 0.2)):
         spread = (0.25 * tolerance * short) ** 2
         lattice = _fit_step(points, lattice, reach * long, tolerance * short, spread)[0]
@@ -251,6 +253,20 @@ def _align(
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
+def _deformed_like(grain: Lattice, own: Lattice) -> Lattice:
+    """The grain's basis as it is in a pattern whose own lattice may be finer or coarser."""
+    _, _, ax, ay, bx, by = grain
+    ox, oy, ux, uy, vx, vy = own
+    if ux * vy - uy * vx < 1.5 * (ax * by - ay * bx):
+        return _align(grain, own, 1.0, 1.0)[0]
+    _, _, px, py, qx, qy = _align(own, grain, 1.0, 1.0)[0]
+    det = px * qy - py * qx
+    h, k = (ax * qy - ay * qx) / det, (ay * px - ax * py) / det
+    m, n = (bx * qy - by * qx) / det, (by * px - bx * py) / det
+    return ox, oy, h * ux + k * vx, h * uy + k * vy, m * ux + n * vx, m * uy + n * vy
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
 def _lattice_at(x: float, y: float, basis: np.ndarray) -> Lattice:
     return x, y, basis[0, 0], basis[0, 1], basis[1, 0], basis[1, 1]
 
@@ -298,8 +314,8 @@ def _match(
             candidate = (first + turn) % len(grains)
             trial = grain = _lattice_at(x, y, grains[candidate])
             if searched:
-                trial, distance, _ = _align(grain, own, max_strain, max_turn)
-                if distance > 1:
+                trial = _deformed_like(grain, own)
+                if _distance(grain, trial, max_strain, max_turn) > 1:
                     if candidate == label and own_evidence > 1.5 * best_evidence:
                         label, best_evidence = -1, 0.0  # It only shares some peaks with this grain.
                     continue

@@ -20,6 +20,7 @@ BLOCK = 2048
 FIRM_EVIDENCE = 20.0
 """The log-likelihood above which one pattern needs no support from its neighbours."""
 GRAIN_POSITIONS = 9
+LOOSE_ERROR = 0.005
 PRIOR_FREEDOM = 12.0
 """How many degrees of freedom the scan's typical scatter counts for in one position's error."""
 
@@ -36,11 +37,14 @@ class LatticeMap:
         The grain of each position, or −1.
     fits
         A row per position, as in `kernels.lattice`. It means nothing where the label is −1.
+    refined
+        Where the fit is to the frames, and no longer to the peaks.
     """
 
     grains: np.ndarray
     labels: np.ndarray
     fits: np.ndarray
+    refined: np.ndarray | bool = False
 
     @property
     def bases(self) -> np.ndarray:
@@ -50,16 +54,22 @@ class LatticeMap:
     def errors(self) -> np.ndarray:
         """One standard deviation of a normal strain, from the disks' scatter about the lattice."""
         errors = np.full(self.labels.shape, np.nan)
-        fitted = self.labels >= 0
-        if fitted.any():
-            variance, chi2, freedom = (
-                self.fits[..., column][fitted].astype(float)
-                for column in (kernel.VARIANCE, kernel.CHI2, kernel.FREEDOM)
-            )
-            typical = np.median(chi2 / np.maximum(freedom - 2 / 3, 1))
-            scatter = (chi2 + PRIOR_FREEDOM * typical) / (np.maximum(freedom, 0) + PRIOR_FREEDOM)
-            errors[fitted] = np.sqrt(variance * scatter)
+        for kind in (self.refined, ~np.asarray(self.refined)):
+            fitted = (self.labels >= 0) & kind
+            if fitted.any():
+                errors[fitted] = strain_errors(self.fits[fitted, kernel.VARIANCE : kernel.EVIDENCE])
         return errors
+
+
+def strain_errors(statistics: np.ndarray) -> np.ndarray:
+    """Errors of fits that were weighted alike, from rows of (variance per unit χ², χ², freedom).
+
+    A few disks say little of their own scatter, so it is drawn towards the typical one.
+    """
+    variance, chi2, freedom = statistics.T.astype(float)
+    freedom = np.maximum(freedom, 0)
+    typical = np.median(chi2 / np.maximum(freedom - 2 / 3, 1))
+    return np.sqrt(variance * (chi2 + PRIOR_FREEDOM * typical) / (freedom + PRIOR_FREEDOM))
 
 
 def find_lattice(
@@ -171,6 +181,10 @@ def confirm_grains(lattices: LatticeMap, peak_counts: np.ndarray) -> LatticeMap:
     if candidates.sum() > 4 * GRAIN_POSITIONS:
         keep &= (sizes >= GRAIN_POSITIONS) & (total(alike) >= 0.45 * total(indexed))
         keep &= total(alike) >= 0.35 * total(lit)
+    # Part of a crystal's peaks and some false ones can pass for a grain, but only loosely.
+    errors = np.nan_to_num(lattices.errors())
+    typical = total(errors) / np.maximum(sizes, 1)
+    keep &= typical <= max(LOOSE_ERROR, 3 * typical[sizes.argmax()] if count else 0)
     order = np.flatnonzero(keep)[np.argsort(-sizes[keep], kind="stable")]
     renumbered = np.full(count + 1, -1, np.int32)
     renumbered[order] = np.arange(order.size)

@@ -1,0 +1,264 @@
+"""Refining lattices against the frames, with a disk model that is fitted to the scan."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from stream4d.analysis.strain import template
+from stream4d.analysis.strain.lattice import LatticeMap, strain_errors
+from stream4d.kernels import disk_fit as kernel
+from stream4d.kernels.lattice import EVIDENCE, FREEDOM, VARIANCE
+
+SAMPLE_FRAMES = 32
+USUAL_DEGREE, MAX_DEGREE = 2, 5
+WORTHWHILE = 0.92
+"""Another degree is taken if it lowers the error to this fraction."""
+MAX_SITES = 600
+EDGE_PIXELS = 30_000
+"""About how many pixels of the best disks the probe's edge is measured on."""
+BLOCK = 4
+"""Frames converted to float32 at a time, so that they are still in the cache when fitted."""
+
+
+@dataclass(frozen=True, eq=False)
+class Refiner:
+    """Fits lattices to frames. It can be pickled, and used by several threads at once.
+
+    Attributes
+    ----------
+    degree
+        Of the polynomial that describes the intensity inside each disk.
+    hidden, sites
+        As `kernels.disk_fit.refine_frames` takes them.
+    spans
+        The first and the last-plus-one row of `sites` for each grain.
+    """
+
+    tables: kernel.DiskTables
+    degree: int
+    hidden: np.ndarray
+    sites: np.ndarray
+    spans: np.ndarray
+
+    def refine(
+        self,
+        frames: np.ndarray,
+        labels: np.ndarray,
+        fits: np.ndarray,
+        disks: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """New rows of `LatticeMap.fits` for frames (n, rows, columns), given their old ones.
+
+        `disks`, from `disk_table(n)`, receives the position and precision of every disk.
+        """
+        fits = np.array(fits, np.float32, order="C")
+        work, scratch = kernel.make_workspace(self.tables, frames.shape[2]), self.disk_table(1)
+        for first in range(0, len(frames), BLOCK):
+            part = slice(first, first + BLOCK)
+            kernel.refine_frames(
+                np.require(frames[part], np.float32, ["C", "W"]),
+                self.hidden,
+                self.tables,
+                work,
+                self.sites,
+                self.spans[labels[part]],
+                fits[part],
+                scratch if disks is None else disks[part],
+            )
+        return fits
+
+    def disk_table(self, frames: int) -> np.ndarray:
+        """Room for every site of that many frames."""
+        return np.zeros((frames, np.diff(self.spans).max(), kernel.DISK_COLUMNS))
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """A disk model, and how it did on the sample. `error` is the typical error of a strain."""
+
+    probe: np.ndarray
+    refiner: Refiner
+    fits: np.ndarray
+    disks: np.ndarray
+    error: float
+
+
+def sample_positions(lattices: LatticeMap) -> np.ndarray:
+    """A mask of the few positions whose frames `plan_refinement` needs."""
+    positions = np.flatnonzero(lattices.labels >= 0)
+    sample = np.zeros(lattices.labels.shape, bool)
+    sample.flat[np.random.default_rng(0).permutation(positions)[:SAMPLE_FRAMES]] = True
+    return sample
+
+
+def plan_refinement(
+    frames: np.ndarray,
+    positions: np.ndarray,
+    lattices: LatticeMap,
+    probe: np.ndarray,
+    radius: float,
+    mask: np.ndarray | None = None,
+) -> Refiner | None:
+    """Choose the disk model that lines the disks of some frames up best on their lattices.
+
+    Parameters
+    ----------
+    frames, positions
+        A sample (n, rows, columns) of the indexed frames, and their flat scan positions.
+    probe, radius
+        The vacuum probe, centred on the middle of an odd square, and its radius in pixels.
+    mask
+        True on the pixels to leave out.
+
+    Returns
+    -------
+    None if no model fits, or the peaks that `lattices` came from line up clearly better.
+    """
+    mask = np.zeros(frames.shape[1:], bool) if mask is None else mask
+    labels = lattices.labels.flat[positions]
+    start = lattices.fits.reshape(lattices.labels.size, -1)[positions]
+    sample = _Sample(frames.astype(np.float32), labels, start, mask, *_sites(lattices, mask.shape))
+    trials = [sample.attempt(fine, USUAL_DEGREE) for fine in template.fine_probes(probe, radius)]
+    best = min((sample.sharpened(trial) for trial in trials), key=lambda trial: trial.error)
+    best = sample.sharpened(sample.best_degree(best))
+    if best.refiner.degree != USUAL_DEGREE:
+        best = sample.sharpened(sample.best_degree(best))
+    if not best.error < 2 * _typical_error(start):
+        return None
+    return replace(best.refiner, sites=_with_distortion(best, labels))
+
+
+def merge_refined(lattices: LatticeMap, positions: np.ndarray, fits: np.ndarray) -> None:
+    """Put the rows from `Refiner.refine` into a map whose `refined` is a mask, where they held."""
+    held = fits[:, FREEDOM] > 0
+    where = np.unravel_index(positions[held], lattices.labels.shape)
+    lattices.fits[where] = fits[held]
+    np.asarray(lattices.refined)[where] = True
+
+
+def refine_lattices(
+    datacube: np.ndarray,
+    lattices: LatticeMap,
+    probe: np.ndarray,
+    radius: float,
+    mask: np.ndarray | None = None,
+) -> LatticeMap:
+    """Refine a map against a 4-D array of corrected frames. See `plan_refinement`."""
+    refined = unrefined_copy(lattices)
+    sample = sample_positions(lattices)
+    if not sample.any():
+        return refined
+    positions = np.flatnonzero(sample)
+    refiner = plan_refinement(datacube[sample], positions, lattices, probe, radius, mask)
+    for row, labels in enumerate(lattices.labels):
+        if refiner is not None and (cols := np.flatnonzero(labels >= 0)).size:
+            fits = refiner.refine(datacube[row, cols], labels[cols], lattices.fits[row, cols])
+            merge_refined(refined, row * labels.size + cols, fits)
+    return refined
+
+
+def unrefined_copy(lattices: LatticeMap) -> LatticeMap:
+    """A map for `merge_refined` to write into."""
+    return replace(
+        lattices, fits=lattices.fits.copy(), refined=np.zeros_like(lattices.labels, bool)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Sample:
+    """The frames that disk models are tried on."""
+
+    frames: np.ndarray
+    labels: np.ndarray
+    start: np.ndarray
+    mask: np.ndarray
+    sites: np.ndarray
+    spans: np.ndarray
+
+    def attempt(self, probe: np.ndarray, degree: int) -> _Trial:
+        tables = template.tabulate(probe, degree)
+        near = ndimage.maximum_filter(self.mask, 2 * tables.extent + 1, mode="constant", cval=True)
+        refiner = Refiner(tables, degree, near.astype(np.uint8) + self.mask, self.sites, self.spans)
+        disks = refiner.disk_table(len(self.frames))
+        fits = refiner.refine(self.frames, self.labels, self.start, disks)
+        return _Trial(probe, refiner, fits, disks, _typical_error(fits))
+
+    def sharpened(self, trial: _Trial) -> _Trial:
+        """The trial again with the probe's edge fitted to its best disks, if that is no worse."""
+        frame, site = np.nonzero(trial.disks[..., kernel.XX] * trial.fits[:, FREEDOM, None] > 0)
+        disks, tables = trial.disks[frame, site], trial.refiner.tables
+        centres = disks[:, kernel.X : kernel.Y + 1]
+        pixels = np.clip(np.rint(centres + 0.5 / kernel.PHASES), 0, np.subtract(self.mask.shape, 1))
+        clear = trial.refiner.hidden[*pixels.T.astype(int)] == 0
+        merit = (disks[:, kernel.XX] + disks[:, kernel.YY]) * disks[:, kernel.WEIGHT] * clear
+        best = np.argsort(-merit)[: min(clear.sum(), max(EDGE_PIXELS // tables.terms.shape[1], 24))]
+        if len(best) < 4:
+            return trial
+        table = np.column_stack([frame, centres, trial.fits[frame, 2:6]])[best]
+        probe = template.sharpen(trial.probe, tables, self.frames, table)
+        sharper = self.attempt(probe, trial.refiner.degree)
+        return sharper if sharper.error < 1.05 * trial.error else trial
+
+    def best_degree(self, trial: _Trial) -> _Trial:
+        """Raise the degree, or else lower it, for as long as the error falls.
+
+        A degree too low leaves the disks biased, and one too high cannot tell a shift from a slope.
+        """
+        best = trial
+        for degrees in (
+            range(trial.refiner.degree + 1, MAX_DEGREE + 1),
+            range(trial.refiner.degree - 1, -1, -1),
+        ):
+            for degree in degrees:
+                other = self.attempt(trial.probe, degree)
+                if other.error < WORTHWHILE * best.error:
+                    best = other
+                elif other.error > 1.15 * best.error or abs(degree - best.refiner.degree) > 1:
+                    break
+            if best is not trial:
+                break
+        return best
+
+
+def _typical_error(fits: np.ndarray) -> float:
+    """The geometric mean of the errors, raised in step with the share of fits that failed."""
+    held = fits[:, FREEDOM] > 0
+    if not held.any():
+        return np.inf
+    errors = strain_errors(fits[held, VARIANCE:EVIDENCE])
+    return float(np.exp(np.log(errors + 1e-9).mean()) / held.mean() ** 2)
+
+
+def _sites(lattices: LatticeMap, frame_shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Each grain's lattice sites that could lie on the detector, and its span of that table."""
+    indices = np.indices((61, 61)).reshape(2, -1).T - 30
+    tables = []
+    for basis in lattices.grains:
+        distance = np.linalg.norm(indices @ basis, axis=1)
+        tables.append(indices[distance <= min(np.sort(distance)[MAX_SITES], max(frame_shape))])
+    ends = np.cumsum([len(table) for table in tables], dtype=np.int64)
+    sites = np.pad(np.concatenate(tables).astype(float), ((0, 0), (0, 2)))
+    return sites, np.column_stack([np.append(0, ends[:-1]), ends])
+
+
+def _with_distortion(trial: _Trial, labels: np.ndarray) -> np.ndarray:
+    """The sites, each moved by as much as its disk misses the lattice in frame after frame.
+
+    Lenses distort the pattern. Left in, that would turn changes in the disks' weights into strain.
+    """
+    sites = trial.refiner.sites.copy()
+    for grain, (first, last) in enumerate(trial.refiner.spans):
+        members = (labels == grain) & (trial.fits[:, FREEDOM] > 0)
+        if members.sum() < SAMPLE_FRAMES // 2:
+            continue
+        disks, fits = trial.disks[members, : last - first], trial.fits[members].astype(float)
+        expected = fits[:, None, :2] + sites[first:last, :2] @ fits[:, 2:6].reshape(-1, 2, 2)
+        misses = disks[..., kernel.X : kernel.Y + 1] - expected
+        seen = disks[..., kernel.XX] > 0
+        for site in np.flatnonzero(seen.sum(axis=0) >= SAMPLE_FRAMES // 4):
+            own = misses[seen[:, site], site]
+            offset = np.median(own, axis=0)
+            doubt = 1.6 * np.sum((own - offset) ** 2) / len(own) ** 2
+            sites[first + site, 2:] = offset * max(1 - 2 * doubt / (offset @ offset + 1e-12), 0)
+    return sites

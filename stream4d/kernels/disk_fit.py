@@ -1,0 +1,417 @@
+"""Fitting a lattice to a frame, each disk modelled as probe × polynomial + background plane.
+
+Every disk is linearised where the lattice puts it, so weak disks cannot wander off to noise, and
+the rounds of disk and lattice fits are Gauss–Newton steps on the whole pattern.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from stream4d.kernels.lanes import LANES, load, spread, store, total
+from stream4d.kernels.lattice import CHI2, FREEDOM, REACH, VARIANCE
+
+PHASES = 8
+"""The probe is tabulated at shifts of 1/8 px."""
+PLANE = 3
+# Columns of the table of disks: where it was linearised, where it is, and 1/covariance.
+AT_X, AT_Y, X, Y, XX, XY, YY, WEIGHT = range(8)
+DISK_COLUMNS = 8
+
+MIN_SIGNIFICANCE = 4.0
+MAX_HIDDEN = 0.3
+SETTLED = 0.15
+"""Pixels. A disk is measured again if the lattice moves it further than this."""
+ROUNDS = 8
+POSITION_FLOOR = 0.005
+"""Pixels. No disk is trusted to better than this."""
+
+
+class DiskTables(NamedTuple):
+    """The model of a disk on the n pixels round it; n is a multiple of `LANES`.
+
+    Attributes
+    ----------
+    pixels
+        (2, n) int32: rows and columns from the pixel nearest to the disk's centre.
+    probe
+        (PHASES², 4, n) float32: the probe (about 1 inside), its change with a shift along x and
+        along y, and the window that selects the pixels to fit.
+    terms
+        (PLANE + k, n) float32: the background's terms, then the surface's, by rising degree.
+    whitening
+        (PHASES², PLANE + k, PLANE + k): the inverse Cholesky factor of the unweighted fit.
+    extent, rim
+        Pixels from the centre: the furthest offset in `pixels`, and the end of the disk's light.
+    """
+
+    pixels: np.ndarray
+    probe: np.ndarray
+    terms: np.ndarray
+    whitening: np.ndarray
+    extent: int
+    rim: float
+
+
+class Workspace(NamedTuple):
+    """Scratch arrays for one thread."""
+
+    images: np.ndarray
+    columns: np.ndarray
+    gram: np.ndarray
+    sums: np.ndarray
+    offsets: np.ndarray
+    neighbours: np.ndarray
+    lattice: np.ndarray
+    normal: np.ndarray
+
+
+def aligned(values: np.ndarray, dtype: type = np.float32) -> np.ndarray:
+    """A copy that starts on a cache line: a load that straddles two costs double."""
+    memory = np.empty(values.size + LANES, dtype)
+    first = -memory.ctypes.data % 64 // memory.itemsize
+    copy = memory[first : first + values.size].reshape(values.shape)
+    copy[...] = values
+    return copy
+
+
+def make_workspace(tables: DiskTables, frame_width: int) -> Workspace:
+    """What `refine_frames` needs for these tables."""
+    count, n = tables.terms.shape
+    size = -(-(count + 6) // LANES) * LANES
+    rows, cols = tables.pixels + tables.extent
+    return Workspace(
+        aligned(np.zeros((6, n))),
+        aligned(np.zeros((size, n))),
+        aligned(np.zeros((size, size)), np.float64),
+        np.zeros((2, count), np.float32),
+        (rows * frame_width + cols).astype(np.uint32),
+        np.zeros((8, 2)),
+        np.zeros(6),
+        np.zeros((7, 7)),
+    )
+
+
+DATA, KEPT, SURFACE, RESIDUAL, SCRATCH, ROOT = range(6)
+
+
+@njit(nogil=True, cache=True, fastmath=True, inline="always")
+def _dot(a: np.ndarray, row: int, b: np.ndarray, other: int, n: int) -> float:
+    sums = spread(0.0, a)
+    for i in range(0, n, LANES):
+        sums += load(a, row * n + i) * load(b, other * n + i)
+    return total(sums)
+
+
+@njit(nogil=True, cache=True, fastmath=True, _nrt=False)
+def _gram(columns: np.ndarray, count: int, gram: np.ndarray) -> None:
+    """The upper triangle of the products of the first `count` rows, in blocks of 2 × 4."""
+    n = columns.shape[1]
+    for r in range(0, count, 2):
+        for c in range(r, count, 4):
+            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = spread(0.0, columns)
+            for i in range(0, n, LANES):
+                u, v = load(columns, r * n + i), load(columns, (r + 1) * n + i)
+                p, q = load(columns, c * n + i), load(columns, (c + 1) * n + i)
+                s0, t0, s1, t1 = s0 + u * p, t0 + v * p, s1 + u * q, t1 + v * q
+                p, q = load(columns, (c + 2) * n + i), load(columns, (c + 3) * n + i)
+                s2, t2, s3, t3 = s2 + u * p, t2 + v * p, s3 + u * q, t3 + v * q
+            gram[r, c], gram[r + 1, c] = total(s0), total(t0)
+            gram[r, c + 1], gram[r + 1, c + 1] = total(s1), total(t1)
+            gram[r, c + 2], gram[r + 1, c + 2] = total(s2), total(t2)
+            gram[r, c + 3], gram[r + 1, c + 3] = total(s3), total(t3)
+
+
+@njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
+def _gather(
+    frame: np.ndarray, hidden: np.ndarray, row: int, col: int, tables: DiskTables, work: Workspace
+) -> None:
+    """Copy the pixels round (row, col), and mark those that show this disk alone."""
+    images, pixels, (height, width) = work.images, tables.pixels, frame.shape
+    n, extent = pixels.shape[1], tables.extent
+    if hidden[row, col] == 0:
+        first, flat = np.uint64((row - extent) * width + col - extent), frame.flat
+        for i in range(n):
+            images[DATA, i] = flat[first + work.offsets[i]]
+        for i in range(n):
+            images[KEPT, i] = 1.0
+    else:
+        for i in range(n):
+            r, c = row + pixels[0, i], col + pixels[1, i]
+            seen = 0 <= r < height and 0 <= c < width and hidden[r, c] < 2
+            images[DATA, i], images[KEPT, i] = (frame[r, c], 1.0) if seen else (np.float32(0), 0.0)
+
+
+@njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
+def _fit_surface(probe: np.ndarray, phase: int, tables: DiskTables, work: Workspace) -> None:
+    """Unweighted fit of the surface and the plane, the disk held in place."""
+    images, terms, sums, whitening = work.images, tables.terms, work.sums, tables.whitening
+    count, n = terms.shape
+    for i in range(0, n, LANES):
+        windowed = load(images, DATA * n + i) * load(probe, 3 * n + i)
+        store(images, SCRATCH * n + i, windowed)
+        store(images, ROOT * n + i, windowed * load(probe, i))
+    for j in range(count):
+        sums[0, j], sums[1, j] = _dot(terms, j, images, SCRATCH if j < PLANE else ROOT, n), 0.0
+    for j in range(count):
+        white = np.float32(0)
+        for k in range(j + 1):
+            white += whitening[phase, j, k] * sums[0, k]
+        for k in range(j + 1):
+            sums[1, k] += whitening[phase, j, k] * white
+    minus = spread(-1.0, images)
+    for i in range(0, n, LANES):
+        plane = surface = spread(0.0, images)
+        for j in range(PLANE):
+            plane += spread(sums[1, j], images) * load(terms, j * n + i)
+        for j in range(PLANE, count):
+            surface += spread(sums[1, j], images) * load(terms, j * n + i)
+        residual = load(images, DATA * n + i) + minus * (plane + surface * load(probe, i))
+        store(images, SURFACE * n + i, surface)
+        store(images, RESIDUAL * n + i, residual)
+
+
+@njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
+def _fit_flat(probe: np.ndarray, images: np.ndarray) -> tuple[float, float, float, float, float]:
+    """Fit probe × height + level. Also gives the significance, the pixels and those hidden."""
+    n = images.shape[1]
+    ones = ts = tts = ds = tds = dds = everything = whole = spread(0.0, images)
+    offset = spread(-images[DATA, 0], images)  # A large pedestal would swamp single precision.
+    for i in range(0, n, LANES):
+        t, window = load(probe, i), load(probe, 3 * n + i)
+        w, d = load(images, KEPT * n + i) * window, load(images, DATA * n + i) + offset
+        store(images, KEPT * n + i, w)
+        ones, ts, tts = ones + w, ts + w * t, tts + w * t * t
+        ds, tds, dds = ds + w * d, tds + w * t * d, dds + w * d * d
+        everything, whole = everything + window, whole + window * t
+    count, t_sum, d_sum = np.float64(total(ones)), np.float64(total(ts)), np.float64(total(ds))
+    if t_sum <= (1 - MAX_HIDDEN) * total(whole) or count - t_sum < 2:
+        return 0.0, 0.0, 0.0, 0.0, 0.0
+    contrast = total(tts) - t_sum * t_sum / count
+    height = (total(tds) - t_sum * d_sum / count) / contrast
+    explained = height * height * contrast
+    scatter = max(total(dds) - d_sum * d_sum / count - explained, 1e-6 * explained) / count
+    significance = height * math.sqrt(contrast / scatter) if scatter > 0 else 0.0
+    level = (d_sum - height * t_sum) / count + images[DATA, 0]
+    return height, level, significance, count, total(everything) - count
+
+
+@njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
+def _weigh(probe: np.ndarray, height: float, floor: float, images: np.ndarray) -> None:
+    """Root weights for noise that grows linearly with the signal, measured in the disk itself.
+
+    The scatter inside and outside fixes the line, so the camera's gain and read noise need not
+    be known.
+    """
+    n = images.shape[1]
+    inner = outer = inner_count = outer_count = spread(0.0, images)
+    one, minus = spread(1.0, images), spread(-1.0, images)
+    for i in range(0, n, LANES):
+        t, kept, miss = load(probe, i), load(images, KEPT * n + i), load(images, RESIDUAL * n + i)
+        dark = (one + minus * t) * (one + minus * t)
+        lit, dark = kept * t * t, kept * dark * dark * dark
+        inner, inner_count = inner + lit * miss * miss, inner_count + lit
+        outer, outer_count = outer + dark * miss * miss, outer_count + dark
+    inside = max(total(inner) / total(inner_count) / height / height, 1e-10)
+    outside = total(outer) / total(outer_count) / height / height
+    base = np.float32(min(max(outside / inside, floor), 1.0))
+    slope, scale = np.float32(1 - base), np.float32(1 / height)
+    for i in range(n):
+        signal = np.float32(0.7) * max(images[SURFACE, i] * scale, np.float32(0)) + np.float32(0.3)
+        variance = base + slope * signal * abs(probe[0, i])
+        images[ROOT, i] = images[KEPT, i] / np.sqrt(variance)
+
+
+@njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
+def _measure(
+    frame: np.ndarray, hidden: np.ndarray, tables: DiskTables, work: Workspace, disk: np.ndarray
+) -> None:
+    """One Gauss–Newton step on the position of the disk at (AT_X, AT_Y). XX stays 0 on failure."""
+    images, columns, gram, terms = work.images, work.columns, work.gram, tables.terms
+    count, n = terms.shape
+    fine_x = math.floor(disk[AT_X] * PHASES + 0.5) + PHASES // 2
+    fine_y = math.floor(disk[AT_Y] * PHASES + 0.5) + PHASES // 2
+    phase = fine_x % PHASES * PHASES + fine_y % PHASES
+    x, y = fine_x / PHASES - 0.5, fine_y / PHASES - 0.5
+    row, col, probe = fine_x // PHASES, fine_y // PHASES, tables.probe[phase]
+    if not (0 < row < frame.shape[0] - 1 and 0 < col < frame.shape[1] - 1):
+        return
+    _gather(frame, hidden, row, col, tables, work)
+    for j in range(len(work.neighbours)):
+        dx, dy = work.neighbours[j, 0], work.neighbours[j, 1]
+        if dx * dx + dy * dy < (tables.extent + tables.rim) ** 2:
+            u, v = np.float32(dx + x - row), np.float32(dy + y - col)
+            limit = np.float32(tables.rim**2)
+            for i in range(n):
+                p, q = np.float32(tables.pixels[0, i]) - u, np.float32(tables.pixels[1, i]) - v
+                images[KEPT, i] *= np.float32(p * p + q * q > limit)
+    height, level, significance, pixels, missing = _fit_flat(probe, images)
+    if significance < MIN_SIGNIFICANCE or pixels < 2 * count:
+        return
+    if missing > 0.5:  # The tabulated fit needs every pixel: fill the gaps from simpler fits.
+        for i in range(n):
+            if images[KEPT, i] == 0:
+                images[DATA, i] = np.float32(level) + np.float32(height) * probe[0, i]
+        _fit_surface(probe, phase, tables, work)
+        for i in range(n):
+            images[DATA, i] -= (np.float32(1) - images[KEPT, i]) * images[RESIDUAL, i]
+    _fit_surface(probe, phase, tables, work)
+    _weigh(probe, height, 0.03 + 2 / significance, images)
+
+    scale = spread(1 / height, images)
+    for i in range(0, n, LANES):
+        root = load(images, ROOT * n + i)
+        lit, edge = root * load(probe, i), root * scale * load(images, SURFACE * n + i)
+        for j in range(count):
+            store(columns, j * n + i, load(terms, j * n + i) * (root if j < PLANE else lit))
+        store(columns, count * n + i, edge * load(probe, n + i))
+        store(columns, (count + 1) * n + i, edge * load(probe, 2 * n + i))
+        store(columns, (count + 2) * n + i, root * scale * load(images, RESIDUAL * n + i))
+    _gram(columns, count + 3, gram)
+    # Eliminating plane and surface leaves the normal equations of the shift alone.
+    for j in range(count):
+        inverse = 1 / (max(gram[j, j], 0.0) + 1e-5)
+        for r in range(j + 1, count + 3):
+            factor = spread(-gram[j, r] * inverse, gram)
+            for c in range(r // LANES * LANES, count + 3, LANES):
+                at = r * gram.shape[1] + c
+                store(gram, at, load(gram, at) + factor * load(gram, j * gram.shape[1] + c))
+    xx, xy, yy = gram[count, count], gram[count, count + 1], gram[count + 1, count + 1]
+    along_x, along_y = gram[count, count + 2], gram[count + 1, count + 2]
+    det = xx * yy - xy * xy
+    if xx > 0 and det > 1e-6 * xx * yy:
+        dx, dy = (yy * along_x - xy * along_y) / det, (xx * along_y - xy * along_x) / det
+        misfit = gram[count + 2, count + 2] - dx * along_x - dy * along_y
+        noise = max(misfit, 1e-9) / (pixels - count - 2)
+        # Invert covariance + floor.
+        floor = POSITION_FLOOR**2
+        xx, xy, yy = noise * yy / det + floor, -noise * xy / det, noise * xx / det + floor
+        det = xx * yy - xy * xy
+        disk[X], disk[Y], disk[XX], disk[XY], disk[YY] = (
+            x + dx,
+            y + dy,
+            yy / det,
+            -xy / det,
+            xx / det,
+        )
+
+
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
+def _fit_lattice(
+    sites: np.ndarray, disks: np.ndarray, lattice: np.ndarray, normal: np.ndarray, fit: np.ndarray
+) -> bool:
+    """Move `lattice` to the disks by least squares, with outliers weighted down."""
+    scatter = np.inf
+    for _ in range(3):
+        normal[:] = 0.0
+        count = 0
+        for i in range(len(sites)):
+            if disks[i, XX] > 0:
+                h, k = sites[i, 0], sites[i, 1]
+                dx = disks[i, X] - sites[i, 2] - lattice[0] - h * lattice[2] - k * lattice[4]
+                dy = disks[i, Y] - sites[i, 3] - lattice[1] - h * lattice[3] - k * lattice[5]
+                xx, xy, yy = disks[i, XX], disks[i, XY], disks[i, YY]
+                pull_x, pull_y = xx * dx + xy * dy, xy * dx + yy * dy
+                miss, index = dx * pull_x + dy * pull_y, (1.0, h, k)
+                weight = disks[i, WEIGHT] = 1 / (1 + (miss / (10 * scatter)) ** 2)
+                for p in range(3):
+                    for q in range(p, 3):
+                        both = weight * index[p] * index[q]
+                        normal[2 * p, 2 * q] += both * xx
+                        normal[2 * p, 2 * q + 1] += both * xy
+                        normal[2 * p + 1, 2 * q] += both * xy
+                        normal[2 * p + 1, 2 * q + 1] += both * yy
+                    normal[2 * p, 6] += weight * index[p] * pull_x
+                    normal[2 * p + 1, 6] += weight * index[p] * pull_y
+                normal[6, 6] += weight * miss
+                count += 1
+        if count < 4:
+            return False
+        for p in range(6):
+            for c in range(p + 1, 7):
+                normal[c, p] = normal[p, c]
+        # Sweeping leaves the covariance, the step in the last column and χ² in the corner.
+        for p in range(6):
+            pivot = normal[p, p]
+            if not pivot > 1e-6:
+                return False
+            normal[p, p] = 1.0
+            for c in range(7):
+                normal[p, c] /= pivot
+            for r in range(7):
+                if r != p:
+                    factor, normal[r, p] = normal[r, p], 0.0
+                    for c in range(7):
+                        normal[r, c] -= factor * normal[p, c]
+        for p in range(6):
+            lattice[p] += normal[p, 6]
+        scatter = max(normal[6, 6] / (2 * count - 6), 0.5)
+    ax, ay, bx, by = lattice[2], lattice[3], lattice[4], lattice[5]
+    variance = by * by * normal[2, 2] - 2 * by * ay * normal[2, 4] + ay * ay * normal[4, 4]
+    variance += bx * bx * normal[3, 3] - 2 * bx * ax * normal[3, 5] + ax * ax * normal[5, 5]
+    fit[VARIANCE] = 0.5 * variance / (ax * by - ay * bx) ** 2
+    fit[CHI2], fit[FREEDOM] = max(normal[6, 6], 0.0), 2 * count - 6
+    return True
+
+
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
+def refine_frames(
+    frames: np.ndarray,
+    hidden: np.ndarray,
+    tables: DiskTables,
+    work: Workspace,
+    sites: np.ndarray,
+    spans: np.ndarray,
+    fits: np.ndarray,
+    disks: np.ndarray,
+) -> None:
+    """Refine each row of `fits` against its float32 frame. FREEDOM becomes 0 where that fails.
+
+    Parameters
+    ----------
+    hidden
+        uint8: 2 on pixels to leave out, 1 within `tables.extent` of one or of the frame's edge.
+    sites
+        Rows of (h, k, x, y): the indices, and how far that disk lies from its lattice site. Frame
+        i uses rows `spans[i, 0]` to `spans[i, 1]`.
+    disks
+        (1 or frames, most sites, DISK_COLUMNS): receives the measurements.
+    """
+    lattice, normal, neighbours = work.lattice, work.normal, work.neighbours
+    for f in range(len(frames)):
+        own, table, fit = sites[spans[f, 0] : spans[f, 1]], disks[f % len(disks)], fits[f]
+        for i in range(6):
+            lattice[i] = fit[i]
+        for i in range(8):
+            h, k = (i + i // 4) // 3 - 1, (i + i // 4) % 3 - 1
+            neighbours[i, 0], neighbours[i, 1] = h * fit[2] + k * fit[4], h * fit[3] + k * fit[5]
+        reach = 1.2 * fit[REACH] + math.hypot(fit[4], fit[5])
+        for i in range(len(table)):
+            table[i, XX] = 0.0
+        fitted = False
+        for turn in range(ROUNDS):
+            measured = False
+            for i in range(len(own)):
+                x = own[i, 0] * lattice[2] + own[i, 1] * lattice[4]
+                y = own[i, 0] * lattice[3] + own[i, 1] * lattice[5]
+                if not x * x + y * y < reach * reach:
+                    continue
+                x, y = x + lattice[0] + own[i, 2], y + lattice[1] + own[i, 3]
+                move = (x - table[i, AT_X]) ** 2 + (y - table[i, AT_Y]) ** 2
+                # The step's own error grows with the move, but matters only beside the noise.
+                precision = table[i, XX] + table[i, YY] if table[i, XX] > 0 else 0.0
+                if turn == 0 or move > SETTLED**2 + 8 / (precision + 8):
+                    table[i, AT_X], table[i, AT_Y], table[i, XX], measured = x, y, 0.0, True
+                    _measure(frames[f], hidden, tables, work, table[i])
+            if not measured:
+                break
+            fitted = _fit_lattice(own, table, lattice, normal, fit)
+            if not fitted:
+                break
+        if fitted:
+            for i in range(6):
+                fit[i] = lattice[i]
+        else:
+            fit[FREEDOM] = 0.0
