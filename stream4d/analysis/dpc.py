@@ -3,9 +3,34 @@
 import numpy as np
 from scipy import fft
 
+from stream4d.analysis.calibration.surface import fit_surface, weighted_surface
 from stream4d.model.errors import InputError
 
 MAX_PADDING = 128
+
+
+def remove_descan(com_x: np.ndarray, com_y: np.ndarray, *, max_degree: int = 1) -> np.ndarray:
+    """The centre of mass less its smooth baseline, as (2, rows, columns).
+
+    The baseline is a constant unless a plane (or, with `max_degree` 2, a parabola) explains most
+    of the variation between regions. It follows the vacuum where that fills most of the scan.
+    """
+    measured = np.stack([com_x, com_y]).astype(np.float64)
+    fit = fit_surface(measured, max_degree=max_degree)
+    deflection = measured - fit.values
+    power = np.nanmean(deflection**2)
+    if fit.scatter**2 < 0.25 * power or _periods(deflection, power) < 2.5:
+        return deflection
+    # Fine detail everywhere: atoms cut by the scan's edge would tilt a plain fit, so taper it.
+    taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in com_x.shape))
+    return measured - weighted_surface(measured, taper, degree=fit.degree)
+
+
+def _periods(deflection: np.ndarray, power: float) -> float:
+    """How many times the deflections' typical wavelength fits across the scan."""
+    steps = [np.diff(deflection, axis=axis) for axis in (1, 2)]
+    roughness = sum(np.nansum(step**2) / max(np.isfinite(step).sum(), 1) for step in steps)
+    return float(np.sqrt(roughness / (power + 1e-300)) * min(deflection.shape[1:]) / (2 * np.pi))
 
 
 def integrate_dpc(
@@ -14,7 +39,7 @@ def integrate_dpc(
     *,
     matrix: np.ndarray | None = None,
     step: float = 1.0,
-    iterations: int = 16,
+    iterations: int = 10,
     low_pass: float | None = None,
     high_pass: float | None = None,
 ) -> np.ndarray:

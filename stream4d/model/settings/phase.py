@@ -1,11 +1,25 @@
 """Settings of DPC and ptychography."""
 
+from typing import Literal
+
+from pydantic import NonNegativeFloat, PositiveFloat
+
 from stream4d.model.settings.base import Section
 
 
 class DpcSettings(Section):
-    pass
+    low_pass: PositiveFloat | None = None
+    """Damp frequencies above this, in Å⁻¹ (per position if the step is unknown)."""
+    high_pass: PositiveFloat | None = None
+    """Damp frequencies below this, in the same units."""
 
 
 class SsbSettings(Section):
-    pass
+    method: Literal["weighted", "sideband"] = "weighted"
+    """`weighted`: the whole bright field, weighted by Γ. `sideband`: double overlaps only."""
+    astigmatism: NonNegativeFloat | None = None
+    """Å of twofold astigmatism. Default: fitted."""
+    astigmatism_angle_deg: float = 0.0
+    """Direction, in scan axes, along which the given astigmatism adds to `beam.defocus`."""
+    regularization: PositiveFloat = 0.01
+    """Frequencies transferred with less than this share of the best power are damped."""

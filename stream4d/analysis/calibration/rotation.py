@@ -1,0 +1,226 @@
+"""Rotation and mirror between detector and scan, from the deflections of a phase object.
+
+The deflection is the gradient of the phase, so in the right axes it has no curl and integrates to
+the image of most contrast. Vectors are handled as complex numbers, x + iy.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+MIN_SIGNIFICANCE = 4.5
+"""Standard deviations by which an answer must beat chance, or its rival."""
+MIN_COHERENCE = 0.3
+MAX_SIDE = 512
+"""Positions along each axis that are looked at: more would add time, not accuracy."""
+
+
+@dataclass(frozen=True)
+class Rotation:
+    """A measured orientation.
+
+    Attributes
+    ----------
+    angle_deg, flip
+        As in `Calibration`, the angle in (−180, 180]. The best guess, even when in doubt.
+    confidence
+        0 to 1: how much of the signal this orientation explains.
+    doubt
+        Why the guess cannot be relied on. Empty when it can.
+    has_contrast
+        Whether there was any signal to measure.
+    """
+
+    angle_deg: float
+    flip: bool
+    confidence: float
+    doubt: str = ""
+    has_contrast: bool = True
+
+
+NO_CONTRAST = Rotation(0.0, False, 0.0, "the centre of mass shows no phase contrast", False)
+
+
+def wrapped_angle(angle_deg: float) -> float:
+    """The same direction in (−180, 180]."""
+    return float(180 - (180 - angle_deg) % 360)
+
+
+def skewness(values: np.ndarray) -> float:
+    """The third standardised moment of the finite values; 0 if they do not vary."""
+    centered = values[np.isfinite(values)]
+    centered = centered - centered.mean()
+    variance = np.mean(centered**2)
+    return float(np.mean(centered**3) / variance**1.5) if variance > 0 else 0.0
+
+
+def rotation_from_curl(
+    com_x: np.ndarray,
+    com_y: np.ndarray,
+    *,
+    flip: bool | None = None,
+    angle_deg: float | None = None,
+    dark_field: np.ndarray | None = None,
+) -> Rotation:
+    """The orientation in which the centre of mass has least curl.
+
+    Parameters
+    ----------
+    com_x, com_y
+        Deflections over the scan in detector axes, descan and ellipse undone. NaN where missing.
+    flip, angle_deg
+        Whichever is already known.
+    dark_field
+        An annular dark-field image. Curl cannot tell θ from θ + 180°; the tie is broken by
+        atoms being sparse and positive (skewness) and, given this image, bright in it.
+    """
+    return _measure(com_x, com_y, flip, angle_deg, dark_field, integrate=False)
+
+
+def rotation_from_contrast(
+    com_x: np.ndarray,
+    com_y: np.ndarray,
+    *,
+    flip: bool | None = None,
+    angle_deg: float | None = None,
+    dark_field: np.ndarray | None = None,
+) -> Rotation:
+    """The orientation in which the integrated phase varies most. See `rotation_from_curl`."""
+    return _measure(com_x, com_y, flip, angle_deg, dark_field, integrate=True)
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    """One handedness at one smoothing. `source` is divergence + i curl, before any rotation."""
+
+    flip: bool
+    source: np.ndarray
+    angle: float
+    coherence: float
+
+
+def _measure(
+    com_x: np.ndarray,
+    com_y: np.ndarray,
+    flip: bool | None,
+    angle_deg: float | None,
+    dark_field: np.ndarray | None,
+    *,
+    integrate: bool,
+) -> Rotation:
+    region = _best_known_region(np.isfinite(com_x) & np.isfinite(com_y))
+    x, y = com_x[region], com_y[region]
+    if min(x.shape) < 5:
+        return Rotation(0.0, bool(flip), 0.0, "the scan is too small", False)
+    sources = {False: _source(x + 1j * y), True: _source(y + 1j * x)}
+    known = np.isfinite(sources[False])
+    if known.sum() < 9 or np.abs(sources[False][known]).max() < 1e-9:
+        return NO_CONTRAST
+    significance, samples, sigma, pair = max(
+        (_compare(sources, known, sigma, flip, angle_deg) for sigma in (0.0, 1.0, 2.0, 4.0)),
+        key=lambda trial: trial[0],
+    )
+    best, rival = pair
+    if significance < MIN_SIGNIFICANCE or best.coherence < MIN_COHERENCE:
+        return NO_CONTRAST
+    lead = (best.coherence - rival.coherence) * np.sqrt(samples / (1.01 - best.coherence**2))
+    mirror_known = flip is not None or lead > MIN_SIGNIFICANCE
+    if not mirror_known and best.flip:
+        best = rival
+    angle, confidence = best.angle, best.coherence
+    if integrate:
+        potential = _potential(np.where(known, sources[best.flip], 0))
+        angle, confidence = _alignment(potential, angle_deg)
+    density = np.where(known, -(best.source * np.exp(1j * angle)).real, np.nan)
+    bright = None if dark_field is None else dark_field[region][1:-1, 1:-1]
+    sign = 1 if angle_deg is not None else _sign(density, bright, sigma, samples)
+    doubt = ""
+    if not mirror_known:
+        doubt = "it is ambiguous: a mirrored detector fits the phase contrast as well"
+    elif sign == 0:
+        doubt = "it is ambiguous by 180°: the phase is as often high as low"
+    angle = wrapped_angle(np.degrees(angle) + (180 if sign < 0 else 0))
+    return Rotation(angle, best.flip, float(np.clip(confidence, 0, 1)), doubt)
+
+
+def _best_known_region(known: np.ndarray) -> tuple[slice, ...]:
+    spans = []
+    for counts in (known.sum(axis=1), known.sum(axis=0)):
+        middle = int(np.arange(counts.size) @ counts / max(counts.sum(), 1))
+        first = max(min(middle - MAX_SIDE // 2, counts.size - MAX_SIDE), 0)
+        spans.append(slice(first, first + MAX_SIDE))
+    return tuple(spans)
+
+
+def _source(field: np.ndarray) -> np.ndarray:
+    """Divergence + i curl. Simpson's weights across each difference make the stencil isotropic."""
+    down, right = field[2:] - field[:-2], field[:, 2:] - field[:, :-2]
+    along_x = down[:, :-2] + 4 * down[:, 1:-1] + down[:, 2:]
+    along_y = right[:-2] + 4 * right[1:-1] + right[2:]
+    return (along_x - 1j * along_y) / 12
+
+
+def _compare(
+    sources: dict[bool, np.ndarray],
+    known: np.ndarray,
+    sigma: float,
+    flip: bool | None,
+    angle_deg: float | None,
+) -> tuple[float, float, float, list[_Candidate]]:
+    """Significance, independent samples, smoothing, and both handednesses, the better first."""
+    pair = []
+    for mirrored, source in sources.items():
+        source = np.where(known, source - source[known].mean(), 0)
+        if sigma:
+            source = ndimage.gaussian_filter(source, sigma, mode="constant", truncate=3)
+        pair.append(_Candidate(mirrored, source, *_alignment(source, angle_deg)))
+    pair.sort(key=lambda c: -c.coherence if flip is None else c.flip != flip)
+    samples = _independent_samples(pair[0].source, int(known.sum()))
+    coherence = min(pair[0].coherence, 0.995)
+    return float(np.arctanh(max(coherence, 0)) * np.sqrt(samples)), samples, sigma, pair
+
+
+def _alignment(source: np.ndarray, angle_deg: float | None) -> tuple[float, float]:
+    """The angle in radians that makes `source` most nearly real, and how nearly it then is."""
+    total = np.sum(source**2) / (np.sum(np.abs(source) ** 2) + 1e-300)
+    angle = -np.angle(total) / 2 if angle_deg is None else np.radians(angle_deg)
+    return float(angle), float((total * np.exp(2j * angle)).real)
+
+
+def _independent_samples(source: np.ndarray, known: int) -> float:
+    """Positions over the correlation area. Only nearby lags count: a lattice repeats for ever."""
+    lags = fft.ifft2(np.abs(fft.fft2(source)) ** 2)
+    squared = np.abs(lags / (lags[0, 0] + 1e-300)) ** 2
+    rows, cols = (np.abs(fft.fftfreq(n, 1 / n)) for n in source.shape)
+    distance = np.rint(np.hypot(rows[:, None], cols)).astype(np.intp).ravel()
+    ring_sums = np.bincount(distance, squared.ravel())
+    faded = ring_sums < 0.15 * np.bincount(distance)
+    reach = int(faded.argmax()) if faded.any() else faded.size
+    return known / max(float(ring_sums[: reach + 1].sum()), 1.0)
+
+
+def _potential(source: np.ndarray) -> np.ndarray:
+    """The phase of the unrotated deflections + i that of the deflections turned by −90°."""
+    taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in source.shape))
+    rows, cols = (fft.fftfreq(n) for n in source.shape)
+    # The floor leaves out the longest waves, which belong to the taper.
+    squared = rows[:, None] ** 2 + cols**2
+    floor = (2 / min(source.shape)) ** 2
+    return fft.ifft2(fft.fft2(source * taper) * squared / (squared**2 + floor**2))
+
+
+def _sign(density: np.ndarray, dark_field: np.ndarray | None, sigma: float, samples: float) -> int:
+    """1 if the phase's negative Laplacian looks like atoms, −1 if like holes, else 0."""
+    known = np.isfinite(density)
+    if dark_field is not None:
+        known &= np.isfinite(dark_field)
+        # Compare like with like: the same Laplacian, so that thickness variations drop out.
+        level = np.where(known, dark_field - np.median(dark_field[known]), 0.0)
+        sharp = -ndimage.gaussian_laplace(level, max(sigma, 1.0))[known]
+        if sharp.std() > 1e-6 * np.abs(dark_field[known]).max():
+            agreement = np.corrcoef(sharp, density[known])[0, 1]
+            if abs(agreement) > max(0.3, MIN_SIGNIFICANCE / np.sqrt(samples)):
+                return int(np.sign(agreement))
+    skew = skewness(density[known])
+    return int(np.sign(skew)) if abs(skew) > np.clip(2.5 * np.sqrt(6 / samples), 0.15, 0.6) else 0

@@ -1,0 +1,147 @@
+"""The ellipse and the pixel size."""
+
+import numpy as np
+
+from stream4d.analysis.calibration import (
+    Beamstop,
+    Rings,
+    centered_peaks,
+    fit_pattern_rings,
+    fit_rings,
+    pixel_size_from_probe,
+    pixel_size_from_rings,
+)
+from stream4d.analysis.calibration.rings import MAX_POINTS, SECTORS, strongest_ring
+from stream4d.finalize.geometry import Values
+from stream4d.finalize.geometry.beam import Origin
+from stream4d.finalize.scan import Scan
+from stream4d.model.calibration import Calibration
+from stream4d.model.standards import AMORPHOUS
+
+STANDARD_DIRECTIONS = 7
+"""More directions on a ring than any single crystal shows."""
+UNNAMED_DIRECTIONS = 13
+"""More than a few twins show: asked for when no standard is named."""
+SHARP_RING = 0.13
+"""Width at half height over radius, below which a ring is a polycrystal's and not a halo."""
+
+
+def measure_rings(scan: Scan, stop: Beamstop, origin: Origin) -> Rings | None:
+    """The rings of a polycrystal, or the halo of a declared standard. None for a single crystal."""
+    standard = scan.settings.calibration.standard
+    needed = STANDARD_DIRECTIONS if standard else UNNAMED_DIRECTIONS
+    rings = None if standard == AMORPHOUS else _peak_rings(scan, stop, origin)
+    if rings is not None and rings.spread < 0.015 and rings.directions < STANDARD_DIRECTIONS:
+        rings = None
+    elif rings is None or rings.spread > 0.015 or rings.radii.size < 2 or _is_unbroken(scan, rings):
+        rings = _pattern_rings(scan, stop, origin) or (rings if standard else None)
+    if rings is not None and rings.directions >= needed and rings.ratio_error < 0.005:
+        return rings
+    if standard:
+        scan.warn(
+            f"calibration.standard={standard} was not used: the patterns show no rings, and a "
+            "single crystal is no evidence of ellipse or pixel size"
+        )
+    return None
+
+
+def choose_ellipse(
+    scan: Scan, rings: Rings | None, carried: Calibration, values: Values
+) -> tuple[float | None, float | None]:
+    """Ratio and angle: as set, else from a standard, else from the file, else from any rings."""
+    settings = scan.settings.calibration
+    if rings is not None:
+        values.update(rings_ratio=rings.ratio, rings_ratio_error=rings.ratio_error)
+        values.update(rings_angle_deg=rings.angle_deg, rings_found=rings.radii.size)
+    if settings.ellipse_ratio is not None:
+        values["ellipse_source"] = "settings"
+        return settings.ellipse_ratio, settings.ellipse_angle_deg or 0.0
+    if rings is not None and (settings.standard or carried.ellipse_ratio is None):
+        values["ellipse_source"] = "rings"
+        return rings.ratio, rings.angle_deg
+    values["ellipse_source"] = "none" if carried.ellipse_ratio is None else "file"
+    return carried.ellipse_ratio, carried.ellipse_angle_deg
+
+
+def choose_pixel_size(
+    scan: Scan, rings: Rings | None, radius: float | None, carried: Calibration, values: Values
+) -> float | None:
+    """As set, else from a standard, else from the file, else from the probe's radius."""
+    given = scan.settings.calibration.q_pixel_size
+    sizes = {
+        "settings": given and given * scan.setup.correction.binning,
+        "standard": _standard_pixel_size(scan, rings, values),
+        "file": carried.q_pixel_size,
+        "probe": _probe_pixel_size(scan, radius),
+    }
+    known = {source: size for source, size in sizes.items() if size is not None}
+    best = values["pixel_size_source"] = next(iter(known), "none")
+    for source, size in known.items():
+        values[f"pixel_size_from_{source}"] = size
+        if abs(size / known[best] - 1) > (0.15 if source == "probe" else 0.03):
+            scan.warn(
+                f"the pixel size from the {source}, {size:.4g} Å⁻¹, disagrees with the one used, "
+                f"{known[best]:.4g} Å⁻¹ from the {best}"
+            )
+    return known.get(best)
+
+
+def _inner_radius(scan: Scan, stop: Beamstop) -> float:
+    return 0.0 if stop.hides_beam else 1.5 * (scan.setup.beam.radius or 0.0) + 1
+
+
+def _is_unbroken(scan: Scan, rings: Rings) -> bool:
+    """Whether the peaks are mere bumps along continuous rings, rather than separate spots."""
+    assert scan.peaks is not None
+    in_peaks = scan.peaks.data["intensity"].sum(dtype=np.float64) / scan.usable.sum()
+    return rings.directions == SECTORS and bool(in_peaks < 0.05 * scan["dp_mean"].sum())
+
+
+def _peak_rings(scan: Scan, stop: Beamstop, origin: Origin) -> Rings | None:
+    peaks = scan.peaks
+    if peaks is None or peaks.data.size == 0:
+        return None
+    where = np.random.default_rng(0).random(peaks.scan_shape) * peaks.data.size < MAX_POINTS
+    (x, y), intensity = centered_peaks(peaks, *origin.fit.values, where=where)
+    outside = np.hypot(x, y) > _inner_radius(scan, stop)
+    return fit_rings(x[outside], y[outside], np.sqrt(intensity[outside].clip(0)))
+
+
+def _pattern_rings(scan: Scan, stop: Beamstop, origin: Origin) -> Rings | None:
+    pattern, mask = scan["dp_mean"], stop.mask | scan.setup.bad_pixels
+    inner, standard = _inner_radius(scan, stop), scan.settings.calibration.standard
+    ring = strongest_ring(pattern, origin.mean, mask=mask, inner=inner)
+    if ring is None or (not standard and ring[1] > 2 * SHARP_RING * ring[0]):
+        return None
+    width = max(ring[1] / (3 if standard == AMORPHOUS else 5), 1.0)
+    rings = fit_pattern_rings(pattern, origin.mean, mask=mask, inner=inner, ring_width=width)
+    if rings is None or standard:
+        return rings
+    ring = strongest_ring(pattern, origin.mean, matrix=rings.correction(), mask=mask, inner=inner)
+    return rings if ring is not None and ring[1] < SHARP_RING * ring[0] else None
+
+
+def _standard_pixel_size(scan: Scan, rings: Rings | None, values: Values) -> float | None:
+    standard = scan.settings.calibration.standard
+    if rings is None or standard is None or standard == AMORPHOUS:
+        return None
+    size = pixel_size_from_rings(
+        rings.radii, standard, strengths=rings.strengths, errors=rings.errors
+    )
+    if size is None or size.confidence < 0.5:
+        scan.warn(f"no pixel size was measured: several rings must match those of {standard}")
+        return None
+    if size.confidence < 0.8:
+        scan.warn(f"the rings match those of {standard} poorly: check calibration.standard")
+    values.update(standard_rings=size.rings, standard_confidence=size.confidence)
+    values["standard_relative_error"] = size.error / size.value
+    return size.value
+
+
+def _probe_pixel_size(scan: Scan, radius: float | None) -> float | None:
+    beam = scan.settings.beam
+    if beam.semiangle_mrad is None or beam.voltage_kv is None or radius is None:
+        return None
+    return pixel_size_from_probe(
+        radius, semiangle_mrad=beam.semiangle_mrad, voltage_kv=beam.voltage_kv
+    )
