@@ -82,9 +82,9 @@ class ArrayViews:
             return [self._curve_axis(result.axis, shape[-1])]
         if isinstance(result, RealSlice) and shape[-2:] == tuple(self._record.scan_shape):
             return self._scan_axes(shape[-2:])
-        if isinstance(result, DiffractionSlice) and len(shape) > 1:
-            if name == "probe" or shape[-2:] == tuple(self._record.frame_shape):
-                return self._frame_axes(shape[-2:])
+        on_detector = name == "probe" or shape[-2:] == tuple(self._record.frame_shape)
+        if isinstance(result, DiffractionSlice) and len(shape) > 1 and on_detector:
+            return self._frame_axes(shape[-2:])
         return [self._axis("index", length, units="pixels") for length in shape[-2:]]
 
     def _scan_axes(self, shape: tuple[int, ...]) -> list[h5py.Dataset]:

@@ -10,9 +10,9 @@ import numpy as np
 BLOCK_BYTES = 2**24
 
 
-def row_blocks(array: Any) -> Iterator[slice]:
+def row_blocks(array: Any, block_bytes: int = BLOCK_BYTES) -> Iterator[slice]:
     """Slices of the first axis. Pages of a memory map are given back after each."""
-    step = max(1, BLOCK_BYTES * len(array) // max(1, array.nbytes))
+    step = max(1, block_bytes * len(array) // max(1, array.nbytes))
     for first in range(0, len(array), step):
         yield slice(first, min(first + step, len(array)))
         release_pages(array)

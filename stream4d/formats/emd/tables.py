@@ -16,16 +16,20 @@ MAX_RAGGED_BYTES = 2**25
 _POSITIONS_PER_WRITE = 2**14
 
 
+def flat_columns(table: np.ndarray) -> dict[str, np.ndarray]:
+    """A table's columns. A column of vectors becomes several."""
+    return {
+        "_".join([column, *map(str, index)]): table[column][(slice(None), *index)]
+        for column in table.dtype.names or ()
+        for index in np.ndindex(table.dtype[column].shape)
+    }
+
+
 def add_point_list(file: h5py.File, name: str, table: np.ndarray) -> None:
-    """One dataset per column. A column of vectors becomes several."""
     group = node(file["scan"], name, "pointlist", "PointList")
-    taken = set(RESERVED_NAMES)
-    for column in table.dtype.names or ():
-        for index in np.ndindex(table.dtype[column].shape):
-            label = free_name("_".join([column, *map(str, index)]), taken)
-            taken.add(label)
-            values = table[column][(slice(None), *index)]
-            hidden_dataset(group, label, data=values).attrs["dtype"] = np.bytes_(values.dtype.name)
+    for column, values in flat_columns(table).items():
+        dataset = hidden_dataset(group, free_name(column, {*group, *RESERVED_NAMES}), data=values)
+        dataset.attrs["dtype"] = np.bytes_(values.dtype.str)
     link(file["plain"], name, group)
 
 

@@ -1,0 +1,135 @@
+"""Results as files for other programs: images as TIFF or PNG, curves and tables as CSV."""
+
+import csv
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from stream4d.formats.emd.blocks import row_blocks
+from stream4d.formats.emd.tables import flat_columns
+from stream4d.formats.results import Results
+from stream4d.model.data import Curve, DiffractionSlice, PointList, PointListArray, RealSlice
+from stream4d.model.errors import InputError
+
+Columns = dict[str, np.ndarray]
+
+
+def export(
+    results: Results, name: str, path: str | os.PathLike[str], *, overwrite: bool = False
+) -> Path:
+    """Save one result in the format that the path's extension names, and return the path.
+
+    A TIFF keeps the values, and the pixel size as ImageJ reads it. A PNG is a picture: 8-bit grey
+    from the least value to the greatest, and transparent where there is none. A CSV of peaks or
+    electrons has a line for each, starting with its scan row and column.
+    """
+    path, result = Path(path), results.result(name)
+    suffix = path.suffix.lower()
+    is_image = isinstance(result, RealSlice | DiffractionSlice)
+    allowed = (".tif", ".tiff", ".png", ".csv") if is_image else (".csv",)
+    if is_image and result.data.ndim != 2:
+        allowed = allowed[:2]
+    if suffix not in allowed or np.iscomplexobj(result.data) or (is_image and not result.data.size):
+        raise InputError(f"{name} cannot be saved as {path.name}: {_advice(result.data, allowed)}")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists: choose another name, or ask to overwrite it")
+    try:
+        if isinstance(result, Curve):
+            _write_csv(path, [_curve_columns(results, name, result)])
+        elif isinstance(result, PointList):
+            _write_csv(path, [flat_columns(result.data)])
+        elif isinstance(result, PointListArray):
+            _write_csv(path, _point_columns(result))
+        elif suffix == ".csv":
+            np.savetxt(path, _texts(result.data), "%s", ",")
+        elif suffix == ".png":
+            _write_png(path, result.data)
+        else:
+            _write_tiff(path, result.data, *_pixel_size(results, result))
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+    return path
+
+
+def _advice(data: np.ndarray, allowed: tuple[str, ...]) -> str:
+    if np.iscomplexobj(data):
+        return "its values are complex"
+    return f"use {' or '.join(allowed)}" if data.size or allowed == (".csv",) else "it is empty"
+
+
+def _pixel_size(results: Results, image: RealSlice | DiffractionSlice) -> tuple[float | None, str]:
+    """In nm or 1/nm, since ImageJ's description must be ASCII."""
+    step, q = results.calibration.scan_step, results.calibration.q_pixel_size
+    if isinstance(image, DiffractionSlice):
+        return q and q * 10, "1/nm"
+    return (step and step / 10) if image.data.shape[-2:] == results.scan_shape else None, "nm"
+
+
+def _write_tiff(path: Path, data: np.ndarray, pixel_size: float | None, unit: str) -> None:
+    import tifffile
+
+    if data.dtype.kind == "b":
+        data = data.astype(np.uint8)
+    elif data.dtype.kind in "iu" and np.abs(data).max() < 2**31:
+        data = data.astype(np.int32) if data.dtype.itemsize == 8 else data
+    elif data.dtype.kind == "f":
+        # Most viewers cannot open 64-bit floats, but large sums must keep their last digits.
+        largest = np.abs(data[np.isfinite(data)]).max(initial=0)
+        data = data.astype(np.float32 if largest < 2**24 else np.float64)
+    depth = int(np.prod(data.shape[:-2]))
+    description = f"ImageJ=1.11a\nimages={depth}\nslices={depth}\n"
+    tifffile.imwrite(
+        path,
+        data.reshape(depth, *data.shape[-2:]) if data.ndim > 2 else data,
+        photometric="minisblack",
+        metadata=None,
+        description=description + (f"unit={unit}\n" if pixel_size else ""),
+        resolution=(1 / (pixel_size or 1),) * 2,
+        resolutionunit="NONE",
+    )
+
+
+def _write_png(path: Path, data: np.ndarray) -> None:
+    from PIL import Image
+
+    values = data.astype(float)
+    finite = np.isfinite(values)
+    low, high = (values[finite].min(), values[finite].max()) if finite.any() else (0, 0)
+    grey = np.round(255 * (np.where(finite, values, low) - low) / (high - low or 1))
+    image = Image.fromarray(grey.astype(np.uint8))
+    if not finite.all():
+        image.putalpha(Image.fromarray(255 * finite.astype(np.uint8)))
+    image.save(path, "PNG")
+
+
+def _curve_columns(results: Results, name: str, curve: Curve) -> Columns:
+    columns = {}
+    if curve.axis != name and curve.axis in results:
+        columns[curve.axis] = results[curve.axis]
+    values = np.atleast_1d(curve.data)
+    for index in np.ndindex(values.shape[:-1]):
+        columns["_".join([name, *map(str, index)])] = values[index]
+    return columns
+
+
+def _point_columns(points: PointListArray) -> Iterator[Columns]:
+    for rows in row_blocks(points.data, 2**20) if len(points.data) else [slice(0, 0)]:
+        owners = np.searchsorted(points.offsets, np.arange(rows.start, rows.stop), "right") - 1
+        row, col = np.divmod(owners, points.scan_shape[1])
+        yield {"scan_row": row, "scan_col": col, **flat_columns(points.data[rows])}
+
+
+def _write_csv(path: Path, blocks: Iterable[Columns]) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        for number, columns in enumerate(blocks):
+            if not number:
+                writer.writerow(columns)
+            writer.writerows(zip(*map(_texts, columns.values()), strict=True))
+
+
+def _texts(values: np.ndarray) -> np.ndarray:
+    """NumPy's text for a number is the shortest that reads back the same."""
+    return (values.astype(int) if values.dtype.kind == "b" else values).astype(str)

@@ -1,0 +1,139 @@
+"""What a file says of its scan, in stream4d's units. Nonsense becomes a warning."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from stream4d.model.calibration import wavelength
+
+Axis = tuple[Any, Any]
+"""The step along an axis, and its unit."""
+
+_ANGSTROMS = {
+    **dict.fromkeys(["a", "å", "ang", "angstrom", "ångström", "ångstrom"], 1.0),
+    **dict.fromkeys(["nm", "nanometer", "nanometre"], 10.0),
+    **dict.fromkeys(["um", "μm", "micron", "micrometer", "micrometre"], 1e4),
+    **{"pm": 0.01, "mm": 1e7, "cm": 1e8, "m": 1e10},
+}
+_RADIANS = {"rad": 1.0, "mrad": 1e-3, "urad": 1e-6, "μrad": 1e-6, "deg": math.pi / 180}
+_NO_UNIT = {"", "1", "px", "pix", "pixel", "none", "_none_", "<undefined>", "unknown", "index"}
+
+_PLAUSIBLE = {
+    "beam.voltage_kv": ("voltage", "kV", 0.5, 3500.0),
+    "beam.semiangle_mrad": ("convergence semiangle", "mrad", 1e-3, 300.0),
+    "scan.step": ("scan step", "Å", 1e-3, 1e6),
+    "calibration.q_pixel_size": ("diffraction pixel size", "Å⁻¹", 1e-6, 0.99),
+}
+
+
+def unit_kind(unit: Any) -> tuple[str, float]:
+    """`length` (Å), `reciprocal` (Å⁻¹), `angle` (rad), `none` or `other`, and the factor."""
+    text = unicodedata.normalize("NFKC", str(unit).replace("\\u00B5", "µ")).lower()
+    if text.strip("[] ").removesuffix("s") in _NO_UNIT:
+        return "none", 1.0
+    text = re.sub(r"[\s\[\]{}$\\_()]", "", text).replace("−", "-").replace("aa", "a")
+    base, reciprocal = re.subn(r"^1/|(\^|\*\*)?-1$", "", text)
+    base = base.removesuffix("s") if len(base) > 3 else base
+    if base in _ANGSTROMS:
+        return ("reciprocal", 1 / _ANGSTROMS[base]) if reciprocal else ("length", _ANGSTROMS[base])
+    if base in _RADIANS and not reciprocal:
+        return "angle", _RADIANS[base]
+    return "other", 1.0
+
+
+def frames_come_first(axes: Sequence[Axis]) -> bool:
+    """Whether the units show that the detector's axes are stored before the scan's."""
+    on_detector = [unit_kind(unit)[0] in ("reciprocal", "angle") for _, unit in axes]
+    return on_detector == [True, True, False, False]
+
+
+def number(value: Any) -> float:
+    """A single number, however it is stored; NaN if it is none."""
+    try:
+        return float(np.asarray(value).item())
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
+def lookup(tree: Any, *keys: str) -> Any:
+    """A value in nested mappings, or None."""
+    for key in keys:
+        tree = tree.get(key) if isinstance(tree, Mapping) else None
+    return tree
+
+
+@dataclass
+class Clues:
+    """Nested settings from a file. The first plausible value of each wins. None is passed over."""
+
+    settings: dict[str, dict[str, Any]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def take(self, key: str, value: Any) -> None:
+        """A value that is already in stream4d's units."""
+        section, name = key.split(".")
+        if value is None or name in self.settings.get(section, {}):
+            return
+        if key in _PLAUSIBLE:
+            label, unit, low, high = _PLAUSIBLE[key]
+            given, value = value, number(value)
+            if not low <= value <= high:
+                shown = repr(given)[:40] if math.isnan(value) else f"{value:g} {unit}"
+                self.warn(f"the file's {label} of {shown} makes no sense and is ignored: set {key}")
+                return
+        self.settings.setdefault(section, {})[name] = value
+
+    def voltage(self, value: Any) -> None:
+        """In V or kV. Files disagree on which, and no microscope leaves doubt."""
+        self.take("beam.voltage_kv", number(value) / 1000 if number(value) > 3500 else value)
+
+    def axes(self, axes: Sequence[Axis], shape: Sequence[int]) -> None:
+        """The axes of a pattern, stack or scan, the frame's two last. Give the voltage first."""
+        if len(axes) == 4:
+            self.step([axis for axis, size in zip(axes[:2], shape, strict=False) if size > 1])
+        self.pixel_size(axes[-2:])
+
+    def step(self, axes: Sequence[Axis]) -> None:
+        self._spacing("scan.step", axes, {"length": 1.0})
+
+    def pixel_size(self, axes: Sequence[Axis]) -> None:
+        factors = {"reciprocal": 1.0}
+        if voltage := lookup(self.settings, "beam", "voltage_kv"):
+            factors["angle"] = 1 / wavelength(voltage)
+        self._spacing("calibration.q_pixel_size", axes, factors)
+
+    def named_values(self, values: Mapping[str, Any]) -> None:
+        """Values that are stored beside the frames under stream4d's own names."""
+        self.take("beam.voltage_kv", values.get("voltage_kv"))
+        self.take("beam.semiangle_mrad", values.get("semiangle_mrad"))
+        self.take("scan.step", values.get("scan_step"))
+        self.take("calibration.q_pixel_size", values.get("q_pixel_size"))
+
+    def _spacing(self, key: str, axes: Sequence[Axis], factors: Mapping[str, float]) -> None:
+        label, our_unit, *_ = _PLAUSIBLE[key]
+        if lookup(self.settings, *key.split(".")):
+            return
+        values = []
+        for step, unit in axes:
+            kind, factor = unit_kind(unit)
+            if kind in factors and step is not None:
+                values.append(number(step) * factor * factors[kind])
+            elif kind != "none" and step is not None:
+                cause = "needs a voltage" if kind == "angle" and "reciprocal" in factors else ""
+                cause = cause or f"cannot be turned into {our_unit}"
+                self.warn(f"the file's {label} is in {unit}, which {cause}: set {key}")
+                return
+        if len(values) == 2 and abs(values[0] - values[1]) > 0.01 * abs(values[0]):
+            both = f"{values[0]:g} and {values[1]:g} {our_unit}"
+            self.warn(f"the file's {label} differs by axis ({both}) and is ignored: set {key}")
+        elif values:
+            self.take(key, sum(values) / len(values))
