@@ -1,0 +1,57 @@
+"""Electron scattering factors of a compound."""
+
+import re
+
+import numpy as np
+
+from stream4d.model.errors import InputError
+
+_TOKEN = re.compile(r"([A-Z][a-z]?|[()])(\d+\.?\d*|\.\d+)?")
+
+
+def parse_formula(formula: str) -> dict[str, float]:
+    """Atomic fractions from a formula such as `SiO2`, `Zr0.55Cu0.45` or `Ca3(PO4)2`."""
+    import gemmi
+
+    text = "".join(formula.split()).translate(str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789"))
+    problem = f"{formula!r} is not a chemical formula such as SiO2"
+    if _TOKEN.sub("", text):
+        raise InputError(problem)
+    groups: list[list[tuple[str, float]]] = [[]]
+    for symbol, number in _TOKEN.findall(text):
+        amount = float(number or 1)
+        if symbol == "(" and not number:
+            groups.append([])
+        elif symbol == ")" and len(groups) > 1:
+            inner = groups.pop()
+            groups[-1] += [(element, atoms * amount) for element, atoms in inner]
+        elif symbol in "()":
+            raise InputError(problem)
+        elif gemmi.Element(symbol).atomic_number and gemmi.Element(symbol).c4322:
+            groups[-1].append((symbol, amount))
+        else:
+            raise InputError(f"{problem}: {symbol} is no element with a known scattering factor")
+    total = sum(atoms for _, atoms in groups[0])
+    if len(groups) > 1 or not total:
+        raise InputError(problem)
+    elements = dict.fromkeys(element for element, atoms in groups[0] if atoms)
+    return {e: sum(atoms for element, atoms in groups[0] if element == e) / total for e in elements}
+
+
+def scattering_factors(fractions: dict[str, float], q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """⟨f²⟩ and ⟨f⟩² in Å², at q = 1/d in Å⁻¹ (up to 4), from gemmi's electron tables."""
+    import gemmi
+
+    tables = [gemmi.Element(element).c4322 for element in fractions]
+    factors = np.array([np.exp(-np.outer(q**2 / 4, table.b)) @ table.a for table in tables])
+    shares = np.array(list(fractions.values()))
+    return shares @ factors**2, (shares @ factors) ** 2
+
+
+def shortest_bond(fractions: dict[str, float]) -> float:
+    """Å, from covalent radii: the largest common atom bonded to the smallest, hydrogen aside."""
+    import gemmi
+
+    common = [e for e, share in fractions.items() if share > 0.2 / len(fractions) and e != "H"]
+    radii = [gemmi.Element(element).covalent_r for element in common or fractions]
+    return float(min(radii) + max(radii))
