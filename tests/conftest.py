@@ -52,3 +52,12 @@ def peer_python():
         return Path(asked.stdout.strip())
 
     return find
+
+
+@pytest.fixture
+def extensions():
+    """Forgets the operators and stages that a test registers."""
+    from stream4d.model import plugins
+
+    yield
+    plugins.registered.clear()

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from stream4d.formats import results
-from stream4d.model.errors import InputError
 
 
 class Results(results.Results):
@@ -21,10 +20,7 @@ class Results(results.Results):
         """Save an image as .tif or .png, or a curve or table as .csv."""
         from stream4d.formats.export import export
 
-        if Path(path).exists() and not overwrite:
-            raise InputError(f"{path} exists: pass overwrite to replace it")
-        export(self, name, Path(path))
-        return Path(path)
+        return export(self, name, path, overwrite=overwrite)
 
     def _repr_html_(self) -> str:
         from stream4d_dashboard.notebook import summary_html

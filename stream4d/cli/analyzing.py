@@ -29,7 +29,7 @@ def analyze_files(
     if out.suffix.lower() == ".emd" and not out.is_dir():
         raise InputError(f"with several scans, --out names a folder, not {out}")
     references = {path.resolve() for path in named_files(check_settings(settings)).values()}
-    files = [path for path in _scans(inputs, out) if path.resolve() not in references]
+    files = [path for path in _scans(inputs) if path.resolve() not in references]
     if not files:
         raise InputError(f"no recorded scan was found in {', '.join(map(str, inputs))}")
     require_writable(out)
@@ -69,15 +69,9 @@ def _is_folder(path: Path) -> bool:
     return path.is_dir() and not is_scan_file(path)
 
 
-def _scans(inputs: list[Path], out: Path) -> Iterator[Path]:
+def _scans(inputs: list[Path]) -> Iterator[Path]:
     for given in dict.fromkeys(inputs):
-        if not _is_folder(given):
-            yield given
-            continue
-        for path in sorted(given.iterdir()):
-            made_by_this = given.resolve() == out.resolve() and _made_from(path)
-            if is_scan_file(path) and not made_by_this:
-                yield path
+        yield from filter(is_scan_file, sorted(given.iterdir())) if _is_folder(given) else [given]
 
 
 def _target(path: Path, out: Path, taken: set[Path]) -> Path:

@@ -26,7 +26,7 @@ def run_demo(
     scan = simulated(specimen, settings, [])
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"tcp://127.0.0.1:{free.getsockname()[1]}"
-    camera = HelperProcess()
+    camera = HelperProcess(background=False)
 
     def play(pipeline: Pipeline) -> None:
         try:

@@ -1,8 +1,8 @@
 """Frames on disk, written so that killing the process cannot harm those already there.
 
 The frames go straight to their final place: a contiguous dataset in the HDF5 file that will
-become the EMD. HDF5 writes the header once, before the first frame. After that, plain writes fill
-the dataset and a journal lists the slots that are filled. The end of a scan copies nothing.
+become the EMD. HDF5 only decides where it lies, before the first frame. Plain writes then fill
+the dataset, and a journal lists the slots that are filled. The end of a scan copies nothing.
 """
 
 import math
@@ -77,12 +77,12 @@ class Skeleton:
     Attributes
     ----------
     header
-        Every byte that HDF5 wrote. Putting them back undoes an interrupted finalisation.
+        All that HDF5 wrote, by offset. Putting it back undoes an interrupted finalisation.
     offsets
         Of each dataset in `/recording`.
     """
 
-    header: bytes
+    header: tuple[tuple[int, bytes], ...]
     offsets: dict[str, int]
     size: int
 
@@ -93,9 +93,7 @@ class Skeleton:
         creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
         creation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
         creation.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-        # A first block that holds all metadata keeps the header in one piece before the frames.
-        options = {"meta_block_size": 4 * _PAGE_BYTES, "alignment_interval": _PAGE_BYTES}
-        with h5py.File(sink, "w", alignment_threshold=2048, **options) as file:
+        with h5py.File(sink, "w", alignment_threshold=2048, alignment_interval=_PAGE_BYTES) as file:
             group = file.create_group("recording")
             offsets = {}
             for name, (shape, dtype) in datasets.items():
@@ -103,27 +101,28 @@ class Skeleton:
                 dataset = h5py.h5d.create(group.id, name.encode(), kind, space, creation)
                 offsets[name] = dataset.get_offset()
                 dataset.close()
-        if len(sink.content) > min(offsets.values(), default=sink.size):
-            raise RuntimeError("HDF5 placed metadata after the frames")
-        return cls(bytes(sink.content), offsets, sink.size)
+        return cls(tuple(sink.pieces), offsets, sink.size)
 
     def create(self, path: Path) -> None:
-        path.write_bytes(self.header)
+        """Make the file, empty: it grows with its frames, and gets its header when it is closed."""
+        path.touch()
         if os.name == "nt":  # or NTFS would write zeros for every frame that never came
             subprocess.run(["fsutil", "sparse", "setflag", str(path)], capture_output=True)
 
     def restore(self, path: Path) -> None:
         """Make the file a valid HDF5 file that holds the datasets and nothing else."""
         with path.open("r+b") as file:
-            file.write(self.header)
             file.truncate(self.size)
+            for offset, piece in self.header:
+                file.seek(offset)
+                file.write(piece)
 
 
 class _HeaderSink:
     """A file for HDF5 to write to, which notes its length without growing to it."""
 
     def __init__(self) -> None:
-        self.content = bytearray()
+        self.pieces: list[tuple[int, bytes]] = []
         self.size = 0
         self._at = 0
 
@@ -135,13 +134,12 @@ class _HeaderSink:
         return self._at
 
     def read(self, length: int) -> bytes:
-        return bytes(self.content[self._at : self._at + length]).ljust(length, b"\0")
+        return bytes(length)  # a new file is never read back
 
     def write(self, data: bytes) -> int:
-        end = self._at + len(data)
-        self.content.extend(bytes(max(0, end - len(self.content))))
-        self.content[self._at : end] = bytes(data)
-        self._at, self.size = end, max(self.size, end)
+        self.pieces.append((self._at, bytes(data)))
+        self._at += len(data)
+        self.size = max(self.size, self._at)
         return len(data)
 
     def truncate(self, size: int) -> None:

@@ -40,7 +40,7 @@ class Finisher:
         self.waiting = 0
         self.on_finished: Callable[[Progress], object] = lambda progress: None
         self._report, self._scheduler = report, scheduler
-        self._helper = HelperProcess(prepare_helper)
+        self.helper = HelperProcess(prepare_helper)
         self._tasks: queue.Queue[Callable[[], None] | None] = queue.Queue()
         self._revisions: dict[tuple[Path, str], list[Layer]] = {}
         self._lock = threading.Lock()
@@ -49,7 +49,7 @@ class Finisher:
 
     def warm_up(self) -> None:
         if not self._scheduler:
-            self._helper.start()
+            self.helper.start()
 
     def submit(self, workspace: Workspace) -> None:
         with self._lock:
@@ -80,7 +80,7 @@ class Finisher:
     def _work(self) -> None:
         while task := self._tasks.get():
             task()
-        self._helper.close()
+        self.helper.close()
 
     def _finish(self, workspace: Workspace) -> None:
         self.current = progress = Progress(workspace.target)
@@ -113,15 +113,13 @@ class Finisher:
             except Unreachable as error:
                 log.warning("%s. Finalising locally", error)
                 workspace.log(f"{error}. The scan was finalised locally", warning=True)
-        Finishing(Job(workspace), self._helper, progress).run(self._report)
+        Finishing(Job(workspace), self.helper, progress).run(self._report)
 
     def _revise(self, path: Path, name: str) -> None:
         if (settings := self._revisions.pop((path, name), None)) is None:
             return
         try:
-            self._helper.call(
-                partial(revise_file, path, name, settings, self._report), lambda: None
-            )
+            self.helper.call(partial(revise_file, path, name, settings, self._report), lambda: None)
         except Exception as error:
             log.warning("the change was not saved in %s: %s", path.name, error)
 

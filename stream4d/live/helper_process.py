@@ -35,10 +35,20 @@ class Caller(Protocol):
 
 
 class HelperProcess:
-    """Stays alive between calls, so that imports and kernels are loaded once."""
+    """Stays alive between calls, so that imports and kernels are loaded once.
 
-    def __init__(self, prepare: Callable[[], object] | None = None) -> None:
-        self._prepare = prepare
+    Parameters
+    ----------
+    prepare
+        Run once in each new process, before its first call.
+    background
+        Lower its priority, so that acquisition comes first.
+    """
+
+    def __init__(
+        self, prepare: Callable[[], object] | None = None, *, background: bool = True
+    ) -> None:
+        self._prepare, self._background = prepare, background
         self._process: subprocess.Popen[bytes] | None = None
         self._starting = threading.Lock()
 
@@ -47,7 +57,7 @@ class HelperProcess:
         with self._starting:
             if self._process is None or self._process.poll() is not None:
                 self.close()
-                self._process = process = _launch()
+                self._process = process = _launch(self._background)
                 self._answers: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
                 arguments = (process.stdout, self._answers.put)
                 threading.Thread(target=_read, args=arguments, name="answers", daemon=True).start()
@@ -86,13 +96,18 @@ class HelperProcess:
                 process.stdin.close()  # type: ignore[union-attr]
 
 
-def _launch() -> subprocess.Popen[bytes]:
+def _launch(background: bool) -> subprocess.Popen[bytes]:
     # -P keeps the working folder off the path until the parent's path is in place.
-    command = [sys.executable, "-P", "-c", f"import {__name__} as helper; helper.serve()"]
+    command = [
+        sys.executable,
+        "-P",
+        "-c",
+        f"import {__name__} as helper; helper.serve({background})",
+    ]
     package_home = os.path.dirname(sys.modules["stream4d"].__path__[0])  # noqa: PTH120
     search_path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), package_home]))
-    # Acquisition comes first, and Ctrl-C is for the parent to act on.
-    flags = ("BELOW_NORMAL_PRIORITY_CLASS", "CREATE_NEW_PROCESS_GROUP")
+    # In a group of its own, since Ctrl-C is for the parent to act on.
+    flags = ["CREATE_NEW_PROCESS_GROUP", *["BELOW_NORMAL_PRIORITY_CLASS"] * background]
     return subprocess.Popen(
         command,
         stdin=subprocess.PIPE,
@@ -119,10 +134,10 @@ def _read(pipe: IO[bytes], deliver: Callable[[bytes | None], None]) -> None:
     deliver(None)
 
 
-def serve() -> None:
+def serve(background: bool) -> None:
     """The helper's main loop."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if hasattr(os, "nice"):
+    if background and hasattr(os, "nice"):
         os.nice(5)
     # The pipes move off the standard streams, which a stage may print to or a library may probe.
     calls, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")

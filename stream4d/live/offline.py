@@ -73,10 +73,12 @@ def plan_stored_scan(start: ScanStart, overrides: Layer) -> Plan:
     given = {"shape", "offset", "flyback", "frames_per_position"} & set(
         merge(overrides).get("scan", {})
     )
-    if given and layout.scan.exact:
+    short = count < layout.stream_count
+    allowed = plan.settings.file.allow_short if short else layout.scan.allow_surplus
+    if given and not allowed:
         raise InputError(
             f"{problem}: check scan.shape, scan.offset, scan.flyback and scan.frames_per_position, "
-            "or set scan.exact=false"
+            f"or set {'file.allow_short' if short else 'scan.allow_surplus'}=true"
         )
     return dataclasses.replace(plan, warnings=(*plan.warnings, problem))
 

@@ -125,24 +125,24 @@ def revise_plan(plan: Plan, changes: Layer) -> Plan:
 def read_references(settings: Settings) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The reference images and the virtual detectors' masks that the settings name."""
     references, masks = {}, {}
+    layouts = Settings(merlin=settings.merlin, file=settings.file).model_dump_json()
     for key, path in named_files(settings).items():
+        modified_ns = path.stat().st_mtime_ns if path.exists() else 0
         try:
-            if key in _REFERENCE_KEYS:
-                references[_REFERENCE_KEYS[key]] = _read(path, mean=key != "probe.file")
+            if role := _REFERENCE_KEYS.get(key):
+                references[role] = _read(path, modified_ns, role, layouts)
             elif key.startswith("detectors."):
-                masks[key.split(".")[1]] = _read(path, mean=True)
+                masks[key.split(".")[1]] = _read(path, modified_ns, "mask", layouts)
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
     return references, masks
 
 
-def _read(path: Path, *, mean: bool) -> np.ndarray:
-    return _read_version(path, path.stat().st_mtime_ns if path.exists() else 0, mean)
-
-
 @lru_cache(maxsize=16)
-def _read_version(path: Path, modified_ns: int, mean: bool) -> np.ndarray:
-    return read_reference(path, mean=mean)
+def _read(path: Path, modified_ns: int, role: str, settings_json: str) -> np.ndarray:
+    """Cached, since every scan asks again. A file that has changed is read afresh."""
+    settings = Settings.model_validate_json(settings_json)
+    return read_reference(path, settings, mean=role != "probe", role=role)
 
 
 def _check_fits(key: str, image: np.ndarray, frame_shape: tuple[int, int]) -> None:

@@ -73,7 +73,7 @@ class Sequencer:
             case Connection(connected):
                 log.info("camera %s", "connected" if connected else "disconnected")
                 self.connected = connected
-                if self._span and not connected:
+                if self._span:  # a drop may be noticed before the messages that preceded it
                     self._span.link_dropped = True
 
     def tick(self, seconds: float) -> None:

@@ -35,6 +35,10 @@ def write_file(job: Job) -> dict[str, Any]:
             with h5py.File(path, "r+") as file:
                 group = file["recording"]
                 group["received"] = recorded.reshape(group["frames"].shape[:-2])
+                for name, image in plan.references.items():
+                    group[f"references/{name}"] = image
+                if plan.saturation is not None:
+                    group.attrs["saturation"] = plan.saturation
                 workspace.extra_frames(plan).copy_to(group)
         else:
             path = workspace.folder / "results.h5"

@@ -18,8 +18,8 @@ class ScanSettings(Section):
     """Frames summed at each position."""
     timeout: PositiveFloat = 10.0
     """Seconds of silence, once frames have begun, that end a scan."""
-    exact: bool = True
-    """Refuse a file whose number of frames does not fit `scan.shape`."""
+    allow_surplus: bool = False
+    """Take a file that holds more frames than `scan.shape` needs, instead of refusing it."""
     crop: Region | None = None
     """[row0, row1, col0, col1], half-open: the positions to analyse."""
     binning: PositiveInt = 1

@@ -1,0 +1,72 @@
+"""When analysis cannot keep up, recording comes first and the results are the same."""
+
+import threading
+
+import numpy as np
+import pytest
+
+import stream4d
+from stream4d.live import processing
+from stream4d.live.monitor import Monitor
+from stream4d.live.operators.disks import Disks
+from stream4d.live.roles import Role
+from support.cubes import assert_same_results, crystal
+from support.streams import Served, WireCamera, wait_for
+
+LIVE_ONLY = {"analyses": []}
+
+
+@pytest.mark.parametrize("next_scan_at_once", [False, True])
+def test_work_put_off_is_caught_up_from_the_recording(tmp_path, monkeypatch, next_scan_at_once):
+    cube = crystal((20, 24))
+    unhurried = stream4d.analyze(cube, tmp_path / "unhurried.emd", LIVE_ONLY, report=False)
+    frames, free, process = cube.reshape(-1, *cube.shape[2:]), threading.Event(), Disks.process
+
+    with WireCamera() as camera, Served(camera.address, tmp_path / "out", LIVE_ONLY) as served:
+        monkeypatch.setattr(processing, "HURRY_BYTES", 2**19)
+        monkeypatch.setattr(Disks, "process", lambda *given: free.wait() and process(*given))
+        camera.start("a", cube.shape)
+        camera.frames("a", 0, frames[:130])
+        scan = wait_for(lambda: served.pipeline.shown)
+        wait_for(lambda: scan.processing.products)
+        for first in range(130, len(frames), 10):
+            camera.frames("a", first, frames[first : first + 10])
+        wait_for(scan.keeper.recorded.all, "the recording, while disk finding is stuck")
+        if next_scan_at_once:
+            camera.start("b", cube.shape)
+            wait_for(lambda: served.pipeline.serial == 2)
+        free.set()
+        results = served.next_file()
+    assert any("put off" in warning for warning in results.warnings)
+    assert_same_results(results, unhurried)
+
+
+def test_a_detector_added_in_mid_scan_covers_the_part_already_scanned(tmp_path):
+    cube, box = crystal(), {"shape": "rectangle", "size": [3, 5], "center": [11, 22]}
+    frames, expected = cube.reshape(-1, *cube.shape[2:]), cube[..., 10:13, 20:25].sum(axis=(2, 3))
+    with WireCamera() as camera, Served(camera.address, tmp_path, LIVE_ONLY) as served:
+        monitor = Monitor(served.pipeline)
+        camera.start("a", cube.shape)
+        camera.frames("a", 0, frames[:20])
+        wait_for(lambda: (scan := monitor.status().scan) and scan.version)
+        monitor.set_detector("box", box)
+        camera.frames("a", 20, frames[20:])
+        camera.scan("b", cube)
+        for results in (served.next_file(), served.next_file()):
+            np.testing.assert_array_equal(results["image_box"], expected)
+            np.testing.assert_allclose(results["dp_mean"], frames.mean(axis=0))
+            results.close()
+        monitor.set_detector("late", box)
+    with stream4d.load(results.path) as revised:
+        np.testing.assert_array_equal(revised["image_late"], expected)
+
+
+def test_a_scan_taken_as_the_dark_corrects_the_next(tmp_path):
+    dark = np.random.default_rng(0).integers(90, 110, (64, 72)).astype("<u2")
+    cube = crystal() // 2
+    with WireCamera() as camera, Served(camera.address, tmp_path, LIVE_ONLY) as served:
+        Monitor(served.pipeline).take_next_scan_as(Role("dark"))
+        camera.scan("dark", np.broadcast_to(dark, (2, 3, 64, 72)))
+        camera.scan("sample", cube + dark)
+        _, results = served.next_file(), served.next_file()
+    np.testing.assert_allclose(results["image_total"], cube.sum(axis=(2, 3)))
