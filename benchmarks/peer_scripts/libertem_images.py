@@ -5,6 +5,7 @@ best of several tile shapes.
 """
 
 import json
+import logging
 import sys
 import time
 
@@ -14,6 +15,7 @@ from libertem.executor.inline import InlineJobExecutor
 from libertem.udf.masks import ApplyMasksUDF
 from libertem.udf.sum import SumUDF
 
+logging.disable(logging.WARNING)  # Its advice on sending masks to workers: there are none here.
 given = np.load(sys.argv[1])
 frames, detectors = given["frames"], given["masks"]
 rows, cols = frames.shape[1:]
@@ -21,9 +23,11 @@ masks = np.concatenate([detectors, np.ones((1, rows, cols)), np.indices((rows, c
 masks = masks.astype(np.float32)
 context = Context(executor=InlineJobExecutor(inline_threads=1))
 times = []
-for tiles in (None, (16, rows, cols), (64, rows, cols), (32, 32, cols)):
+largest_tile = 2**18
+shapes = [(depth, min(rows, largest_tile // depth // cols), cols) for depth in (4, 16, 28, 64)]
+for tiles in (None, *shapes):
     dataset = context.load("memory", data=frames, sig_dims=2, num_partitions=1, tileshape=tiles)
-    for _ in range(4):
+    for _ in range(3):
         udfs = [ApplyMasksUDF(lambda: masks, use_sparse=False, use_torch=False), SumUDF()]
         began = time.perf_counter()
         sums, pattern = context.run_udf(dataset, udfs)

@@ -49,7 +49,7 @@ def apply_references(
             scaled = (out.dtype.type(value) - dark[pixel]) * gain[pixel]
             corrected[pixel] = scaled if usable else zero
             outside = np.uint32(outside + ((not usable) & (gain[pixel] != 0)))
-        excluded += outside
+        excluded += int(outside)
     return excluded
 
 

@@ -2,9 +2,8 @@
 
 import numpy as np
 from numba import njit
-from numba.cpython.unsafe.numbers import trailing_zeros
 
-from stream4d.kernels.lanes import LANES, exceeding, load, load_some, prefetch
+from stream4d.kernels.lanes import LANES, exceeding, load, load_some, lowest_bit, prefetch
 
 WORD = 4 * LANES
 AHEAD = 2048
@@ -43,7 +42,7 @@ def _list_hits(
         start, bits = words[word, 0], words[word, 1]
         while True:
             for _ in range(3):
-                hits[np.uint64(found)] = start + trailing_zeros(bits)
+                hits[np.uint64(found)] = start + lowest_bit(bits)
                 found += bits != 0
                 bits &= bits - 1
             if not bits:
@@ -104,7 +103,7 @@ def _pick_maxima(
 ) -> int:
     """Append (row, column, height) of the local maxima among `hits` to `events`."""
     for hit in hits:
-        at = np.int64(hit)
+        at = int(np.int64(hit))
         height = heights[hit]
         around = np.float32(0)
         for step in (1, stride - 1, stride, stride + 1):

@@ -10,9 +10,12 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+# numba's annotation keeps the typing context among the arguments, though callers do not pass it.
+intrinsic: Any = extending.intrinsic
 
 LANES = 16
 _INT32 = ir.IntType(32)
@@ -164,6 +167,16 @@ def exceeding(typing: Any, left: Any, right: Any) -> Any:
         return builder.zext(bits, context.get_value_type(types.intp))
 
     return types.intp(left, left), emit
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set, or the integer's width if none is."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], cgutils.false_bit)
+
+    return types.intp(types.intp), emit
 
 
 @intrinsic

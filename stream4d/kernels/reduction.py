@@ -143,8 +143,8 @@ def reduce_events(
         for event in range(count):
             row = np.int32(pairs[2 * event] + np.float32(0.5))
             col = np.int32(pairs[2 * event + 1] + np.float32(0.5))
-            row_moment += row
-            column_moment += col
+            row_moment += int(row)
+            column_moment += int(col)
             pixels[event] = row * cols + col
         sums[TOTAL, frame] = count
         sums[ROW_MOMENT, frame] = row_moment

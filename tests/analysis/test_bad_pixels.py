@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from support.frames import corrected, disk, make_setup, reduce_batch, splashes, spot
 
 from stream4d.analysis.correction import plan_correction, same_correction
 from stream4d.model.settings import Settings
+from support.frames import corrected, disk, make_setup, reduce_batch, splashes, spot
 
 SHAPE = (64, 80)
 CENTER = (30, 42)

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.frames import corrected, disk, make_setup, reduce_batch
 
 from stream4d.analysis.correction import bin_frames, binned_dtype, plan_correction, prepare
 from stream4d.model.errors import InputError
 from stream4d.model.limits import datacube_bytes
 from stream4d.model.settings import Settings
+from support.frames import corrected, disk, make_setup, reduce_batch
 
 WORKING_TYPES = [np.dtype(name) for name in ("u1", "u2", "u4", "f4", "f8")]
 

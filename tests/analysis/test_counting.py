@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.spatial import KDTree
-from support.frames import corrected, disk, splashes, spot
 
 from stream4d.analysis.correction import (
     counting_histogram,
@@ -19,6 +18,7 @@ from stream4d.analysis.correction import (
 from stream4d.analysis.correction.noise import fit_noise
 from stream4d.model.errors import InputError
 from stream4d.model.settings import Settings
+from support.frames import corrected, disk, splashes, spot
 
 
 def counting(detector=None, **options):

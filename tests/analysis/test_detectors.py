@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from pydantic import ValidationError
-from support.frames import corrected, disk, make_setup, reduce_batch
 
 from stream4d.analysis.detectors import (
     detector_masks,
@@ -14,6 +13,7 @@ from stream4d.analysis.detectors import (
 from stream4d.model.errors import InputError
 from stream4d.model.probe import Beam
 from stream4d.model.settings import Settings
+from support.frames import corrected, disk, make_setup, reduce_batch
 
 SHAPE = (40, 52)
 ORIGIN = (18.3, 27.6)

@@ -56,7 +56,9 @@ def test_frames_of_any_shape_and_type(dtype, shape, detectors, seed):
     np.testing.assert_array_equal(pattern_max, frames.max(axis=0))
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (3000, 1), (300, 128), (9, 2048), (5, 4096), (2, 9000), (512, 512)])
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (3000, 1), (300, 128), (9, 2048), (5, 4096), (2, 9000), (512, 512)]
+)
 def test_full_scale_frames_do_not_overflow(shape):
     frames = np.full((2, *shape), 65535, np.uint16)
     masks = [np.indices(shape).sum(axis=0) % 2 == 0]

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from support.frames import corrected, disk, make_setup, reduce_batch
 
 from stream4d.finalize.scan import Scan, Skip
 from stream4d.finalize.stages.followed_images import FollowedImages
@@ -12,6 +11,7 @@ from stream4d.model.batch import Batch
 from stream4d.model.calibration import Calibration
 from stream4d.model.data import RealSlice
 from stream4d.model.probe import Beam
+from support.frames import corrected, disk, make_setup, reduce_batch
 
 SCAN = (3, 5)
 

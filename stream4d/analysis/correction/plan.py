@@ -135,7 +135,7 @@ def _whole_bins(detector: DetectorSettings, shape: tuple[int, int]) -> tuple[int
 
 def _leaving_out(correction: Correction, bad: np.ndarray) -> Correction:
     """The correction with these bad pixels. A bin that holds one is left out whole."""
-    binned = correction.bins(bad).any(axis=(1, 3))
+    binned = np.asarray(correction.bins(bad).any(axis=(1, 3)))
     if binned.all():
         raise InputError("every pixel is marked bad: a mask is true on the pixels to leave out")
     top, bottom, left, right = correction.crop

@@ -87,7 +87,9 @@ def plan_counting(
         center, sigma = fit_noise(_heights(few, correction))
     certain = max(center + CERTAIN_SIGMAS * sigma, settings.threshold or 0, 0)
     electrons = _events(raw, correction, certain)[:, 2]
-    threshold = settings.threshold or _threshold(center, sigma, electrons, settings.sigmas)
+    threshold = settings.threshold or _threshold(
+        center, sigma, electrons, raw.size, settings.sigmas
+    )
     xray = settings.xray_threshold or xray_threshold(electrons[electrons > threshold])
     if xray is not None and xray <= threshold:
         raise InputError(
@@ -121,15 +123,19 @@ def xray_threshold(heights: np.ndarray) -> float | None:
     return limit
 
 
-def _threshold(center: float, sigma: float, electrons: np.ndarray, sigmas: float | None) -> float:
-    """Four deviations above the noise, and up to six where that costs no electrons."""
-    typical = float(np.median(electrons)) - center if electrons.size else 0.0
+def _threshold(
+    center: float, sigma: float, electrons: np.ndarray, pixels: int, sigmas: float | None
+) -> float:
+    """The height at which an event is as likely noise as an electron, within 4 to 6 deviations."""
     if sigma == 0:
+        typical = float(np.median(electrons)) - center if electrons.size else 0.0
         return max(center, 0) + (0.1 * typical or 0.5)
-    if sigmas is None:
-        affordable = 0.2 * typical / sigma if electrons.size >= 10 else 0
-        sigmas = min(max(affordable, LEAST_SIGMAS), MOST_SIGMAS)
-    return max(center + sigmas * sigma, sigma)
+    if sigmas is None and electrons.size >= 10:
+        faint = np.count_nonzero(electrons < center + (CERTAIN_SIGMAS + 3) * sigma)
+        per_sigma = (faint + 1) / 3
+        balance = 2 * math.log(pixels / (per_sigma * math.sqrt(2 * math.pi)))
+        sigmas = math.sqrt(min(max(balance, LEAST_SIGMAS**2), MOST_SIGMAS**2))
+    return max(center + (sigmas or LEAST_SIGMAS) * sigma, sigma)
 
 
 def _relative(gain: np.ndarray | None) -> np.ndarray | None:
@@ -153,7 +159,7 @@ def _events(raw: np.ndarray, correction: Correction, threshold: float) -> np.nda
 
 def _with_estimated_dark(sample: np.ndarray, correction: Correction) -> Correction:
     """Take the camera's offset from the frames, in which most pixels are dark most of the time."""
-    raw = thinned(sample, SAMPLE_PIXELS, at_least=16)
+    raw = thinned(sample, SAMPLE_PIXELS, at_least=48)
     frames = _heights(raw, replace(correction, gain=None))
     center, sigma = fit_noise(thinned(frames, NOISE_PIXELS))
     dark = np.full(frames.shape[1:], center, np.float32)

@@ -49,7 +49,7 @@ class CountingSettings(Section):
     subpixel: bool = False
     """Store each electron's position to a fraction of a pixel."""
     sigmas: PositiveFloat | None = None
-    """Put the measured threshold this many standard deviations above the noise."""
+    """Standard deviations of the noise to put the threshold at. Default: 4 to 6, as fits best."""
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
