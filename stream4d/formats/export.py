@@ -28,7 +28,7 @@ def export(
     path, result = Path(path), results.result(name)
     suffix = path.suffix.lower()
     is_image = isinstance(result, RealSlice | DiffractionSlice)
-    allowed = (".tif", ".tiff", ".png", ".csv") if is_image else (".csv",)
+    allowed: tuple[str, ...] = (".tif", ".tiff", ".png", ".csv") if is_image else (".csv",)
     if is_image and result.data.ndim != 2:
         allowed = allowed[:2]
     if suffix not in allowed or np.iscomplexobj(result.data) or (is_image and not result.data.size):

@@ -53,6 +53,9 @@ class Results:
         self.settings: dict[str, Any] = index["settings"]
         self.warnings: tuple[str, ...] = tuple(index["warnings"])
 
+    def __reduce__(self) -> tuple[type, tuple[Path]]:
+        return type(self), (self._stored.path,)
+
     def __enter__(self) -> Self:
         return self
 

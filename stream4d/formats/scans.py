@@ -1,6 +1,8 @@
 """Recorded scans and reference images, from files of any format that stream4d reads."""
 
+import logging
 import math
+import mmap
 import os
 import re
 from collections.abc import Iterator
@@ -17,6 +19,7 @@ from stream4d.formats.plain import plain
 from stream4d.formats.readers import choose, merlin, rosetta, stacks
 from stream4d.formats.readers.contents import Contents, FrameReader, Request, size_text
 from stream4d.formats.readers.neighbours import neighbour
+from stream4d.formats.readers.records import FileBytes, flat_array
 from stream4d.formats.readers.sliced import sliced_array
 from stream4d.model.data import DataCube
 from stream4d.model.errors import InputError
@@ -71,8 +74,26 @@ def array_scan(array: Any, settings: Settings | None = None) -> FileScan:
             array = getattr(array, "data", array)
         if not hasattr(array, "dtype"):
             array = np.asarray(array)
-        chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
-        return _checked(sliced_array(array, chunks=chunks), name, "array", settings or Settings())
+        request = Request(settings or Settings())
+        return _checked(_array_contents(array, request), name, "array", request.settings)
+
+
+def _array_contents(array: Any, request: Request) -> Contents:
+    """An array that lies in a file is read from there, so that its scan pickles without frames."""
+    mapped = isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap)
+    if mapped and array.mode != "c" and array.flags.c_contiguous and _is_file(array.filename):
+        source = FileBytes(Path(array.filename))
+        return flat_array(source, array.offset, array.shape, array.dtype, request)
+    if isinstance(array, h5py.Dataset) and array.file.mode == "r" and _is_file(array.file.filename):
+        from stream4d.formats.readers.hdf5_data import dataset_frames
+
+        return dataset_frames(array, request)
+    chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
+    return sliced_array(array, chunks=chunks)
+
+
+def _is_file(name: str | None) -> bool:
+    return name is not None and Path(name).is_file()
 
 
 def read_reference(
@@ -169,13 +190,25 @@ def _blaming(name: str) -> Iterator[None]:
         ) from error
 
 
+@contextmanager
+def _hushed(library: str) -> Iterator[None]:
+    """What a library logs of a bad file would stand beside our one message about it."""
+    logger = logging.getLogger(library)
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
 def _open(path: Path, request: Request) -> FileScan:
-    with _blaming(str(path)):
+    with _blaming(str(path)), _hushed("tifffile"), _hushed("rsciio"):
         if not path.exists():
             raise InputError("it does not exist")
         contents = choose.read_contents(path.absolute(), request)
         scan = _checked(contents, str(path), path.stem, request.settings)
-    scan.read(0, 1)
+        scan.frames.read(0, 1)
     return scan
 
 

@@ -159,8 +159,8 @@ def _explain(error: tomllib.TOMLDecodeError, text: str) -> str:
     if cause.startswith(("Cannot", "Duplicate")):
         hint = "this key or section is given twice"
     else:
-        hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line)), None)
-        hint = hint or cause[:1].lower() + cause[1:]
+        hints = (hint for pattern, hint in _HINTS if re.search(pattern, line))
+        hint = next(hints, cause[:1].lower() + cause[1:])
     shown = "".join(letter if letter.isprintable() else " " for letter in line[:80])
     return f"line {number} ({shown}): {hint}"
 

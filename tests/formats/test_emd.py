@@ -4,6 +4,7 @@ import dataclasses
 import subprocess
 import sys
 import tracemalloc
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -55,6 +56,19 @@ def test_the_record_and_the_frames_come_back(path):
             results.peaks(0, 5)
     with pytest.raises(ValueError, match="closed"):
         results["valid"]
+
+
+def test_a_file_of_format_version_1_still_opens():
+    """`stream4d.analyze` wrote it from a simulated crystal. It must never be written again."""
+    path = Path(__file__).parent / "data" / "version1.emd"
+    with Results(path) as results:
+        assert results.datacube.shape == (3, 4, 40, 48)
+        assert results["image_total"][1, 2] == results.datacube[1, 2].sum() == 93583
+        assert results.peaks(1, 2)["qx"].tolist() == pytest.approx([20.322727])
+        assert results.calibration.scan_step == 20 and results.stats["frames_received"] == 12
+        assert results.stages["calibration"].status == "done"
+        assert len(results.record().results) == 21
+    assert open_scan(path).read(0, 12).sum() == 1_131_929
 
 
 def test_a_datacube_outlives_its_results_object(path):
@@ -195,6 +209,7 @@ def test_results_are_replaced_while_the_file_is_open(path):
         for _ in range(2):
             replace_record(path, record)
         verify(path, record)
+        assert list(path.parent.iterdir()) == [path]
         np.testing.assert_array_equal(before["image_bf"], make_results()["image_bf"].data)
         with Results(path) as after:
             assert_same_record(after.record(), record)
@@ -219,20 +234,35 @@ def test_a_full_disk_leaves_the_old_file(path, monkeypatch, writes):
 
 CRASH = """
 import dataclasses, os, sys
-from stream4d.formats.emd import replace_record
+from stream4d.formats.emd import overlay, replace_record
 from stream4d.formats.results import Results
 
-record = Results(sys.argv[1]).record()
-os.fsync = lambda descriptor: os._exit(9)
-replace_record(sys.argv[1], dataclasses.replace(record, results={}))
+write, fsync, syncs = overlay._write_all, os.fsync, []
+
+def sync_or_die(descriptor):
+    fsync(descriptor)
+    syncs.append(descriptor)
+    if sys.argv[2] == "appending":
+        os._exit(9)
+
+def write_or_die(file, view):
+    write(file, view)
+    if len(syncs) == 2:
+        os._exit(9)
+
+os.fsync, overlay._write_all = sync_or_die, write_or_die
+replace_record(sys.argv[1], dataclasses.replace(Results(sys.argv[1]).record(), results={}))
 """
 
 
-def test_another_process_can_read_and_its_crash_while_replacing_harms_nothing(path):
-    size = path.stat().st_size
-    with Results(path):
-        assert subprocess.run([sys.executable, "-c", CRASH, path]).returncode == 9
-    assert path.stat().st_size > size
-    verify(path, make_record())
+@pytest.mark.parametrize("moment", ["appending", "patching"])
+def test_a_crash_while_replacing_leaves_the_old_results_or_the_new(path, moment):
+    with Results(path):  # the other process reads the file at the same time
+        assert subprocess.run([sys.executable, "-c", CRASH, path, moment]).returncode == 9
+    with Results(path) as results:
+        assert list(results) == (list(make_results()) if moment == "appending" else [])
+        np.testing.assert_array_equal(results.datacube[...], make_frames())
     replace_record(path, with_strain(make_record()))
     verify(path, with_strain(make_record()))
+    with h5py.File(path) as file:
+        np.testing.assert_array_equal(file["recording/frames"], make_frames())

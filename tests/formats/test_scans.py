@@ -1,8 +1,10 @@
 """The same frames, saved in every general-purpose way, come back the same."""
 
 import json
+import os
 import pickle
 import shutil
+import struct
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -133,6 +135,13 @@ def test_arrays_are_scans():
     assert_holds_the_frames(array_scan(lazy), (5, 7))
 
 
+def test_arrays_in_files_pickle_without_their_frames(tmp_path):
+    with h5py.File(hdf5(tmp_path / "a.h5", chunks=True)) as file:
+        for array in (np.load(npy(tmp_path / "a.npy"), mmap_mode="r"), file["entry/frames"]):
+            assert_holds_the_frames(array_scan(array), (5, 7))
+            assert len(pickle.dumps(array_scan(array))) < CUBE.nbytes / 4
+
+
 @pytest.mark.parametrize(
     ("array", "cause"),
     [
@@ -192,6 +201,14 @@ def test_a_scan_shape_must_not_need_more_frames_than_there_are(tmp_path):
     open_scan(path, Settings(scan={"shape": (6, 5), "flyback": 1}))
     with pytest.raises(InputError, match=r"35 frames, but a scan\.shape of 6×6 needs 36"):
         open_scan(path, Settings(scan={"shape": (6, 6)}))
+
+
+def test_bitshuffled_frames_that_were_never_written_read_as_hdf5_has_them(tmp_path):
+    options = {"chunks": (1, 12, 10), "fillvalue": 7, **hdf5plugin.Bitshuffle()}
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("data", STACK.shape, STACK.dtype, **options)[:3] = STACK[:3]
+    frames = open_scan(tmp_path / "a.h5").read(2, 2)
+    np.testing.assert_array_equal(frames, [STACK[2], np.full((12, 10), 7)])
 
 
 def test_raw_binary(tmp_path):
@@ -259,6 +276,48 @@ def test_files_that_hyperspy_saves(tmp_path, name):
         assert "kept" in json.dumps(scan.start.metadata)
 
 
+def dm3_group(tags):
+    """A dict or list as a Digital Micrograph tag group."""
+    items = tags.items() if isinstance(tags, dict) else [("", item) for item in tags]
+    content = struct.pack(">BBi", 0, 0, len(items))
+    for name, value in items:
+        nested = isinstance(value, dict | list)
+        content += struct.pack(">BH", 20 if nested else 21, len(name)) + name.encode()
+        if nested:
+            content += dm3_group(value)
+            continue
+        array = np.array([*map(ord, value)], "u2") if isinstance(value, str) else np.array(value)
+        array = array.astype({"u": "<u2", "i": "<i4", "f": "<f4"}[array.dtype.kind])
+        kind = {"u": 4, "i": 3, "f": 6}[array.dtype.kind]
+        info = [20, kind, array.size] if array.ndim else [kind]
+        content += b"%%%%" + np.array([len(info), *info], ">i4").tobytes() + array.tobytes()
+    return content
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2, 3), (2, 3, 0, 1)])
+def test_digital_micrograph_in_both_data_orders(tmp_path, order):
+    pytest.importorskip("rsciio")
+    axes = [{"Origin": 0.0, "Scale": 0.002, "Units": "µm"}] * 2
+    axes += [{"Origin": 0.0, "Scale": 0.1, "Units": "1/nm"}] * 2
+    pixels = {
+        "Calibrations": {
+            "Brightness": {"Origin": 0.0, "Scale": 1.0, "Units": "counts"},
+            "Dimension": [axes[axis] for axis in reversed(order)],
+        },
+        "Data": CUBE.transpose(order),
+        "DataType": 10,
+        "Dimensions": [CUBE.shape[axis] for axis in reversed(order)],
+    }
+    image = {"ImageData": pixels, "ImageTags": {"Microscope Info": {"Voltage": 3e5}}, "Name": "a"}
+    tags = dm3_group({"ImageList": [image]})
+    (tmp_path / "a.dm3").write_bytes(struct.pack(">3i", 3, len(tags), 1) + tags + bytes(8))
+    scan = open_scan(tmp_path / "a.dm3")
+    assert_holds_the_frames(scan, (5, 7))
+    settings = Settings.model_validate(scan.start.settings)
+    found = settings.beam.voltage_kv, settings.scan.step, settings.calibration.q_pixel_size
+    assert found == pytest.approx((300, 20, 0.01))
+
+
 def test_sparse_frames_of_one_position_are_summed(tmp_path):
     with h5py.File(tmp_path / "old.h5", "w") as file:
         events = file.create_dataset("electron_events/frames", (3,), h5py.vlen_dtype("u4"))
@@ -287,6 +346,7 @@ def test_references(tmp_path, monkeypatch):
         np.testing.assert_array_equal(read_reference(tmp_path / name, mean=True) != 0, mask)
 
 
+@pytest.mark.skipif(os.name == "nt", reason="NTFS would fill the hole with 32 GB of zeros")
 def test_a_file_larger_than_memory_is_opened_and_read_in_pieces(tmp_path):
     path, shape = tmp_path / "huge.npy", (512, 512, 256, 256)
     with path.open("wb") as file:

@@ -1,20 +1,34 @@
-"""Changes a file so that, until the last moment, everything that it held stays as it was."""
+"""Changes an HDF5 file all at once or not at all, which HDF5 itself cannot do.
+
+New data is appended. Changes to existing bytes are collected, appended as a journal, and only then
+made. A crash before the journal is whole leaves the old file, and a later one can be made good.
+"""
 
 import io
 import os
+import struct
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
+
+import msgpack
+from filelock import FileLock
+
+Patches = list[tuple[int, bytes]]
+
+_MARK = b"stream4d journal"
+_TRAILER = struct.Struct("<QI16s")
 
 
 class _Overlay(io.RawIOBase):
     """Writes past the file's old end go to the disk. Those before it wait in memory."""
 
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: BinaryIO, patches: Patches) -> None:
         self.file = file
         self.old_size = file.seek(0, os.SEEK_END)
-        self.patches: list[tuple[int, bytes]] = []
+        self.patches = patches
         self.error: OSError | None = None
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
@@ -59,25 +73,68 @@ def _write_all(file: BinaryIO, view: memoryview) -> None:
         view = view[file.write(view) :]
 
 
+def _journal(patches: Patches) -> bytes:
+    body = msgpack.packb(patches)
+    return bytes(body + _TRAILER.pack(len(body), zlib.crc32(body), _MARK))
+
+
+def _unapplied(file: BinaryIO) -> tuple[Patches, int]:
+    """The changes in a complete journal at the file's end, and the file's size without it."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(max(0, size - _TRAILER.size))
+    length, checksum, mark = _TRAILER.unpack(file.read(_TRAILER.size).rjust(_TRAILER.size))
+    start = size - _TRAILER.size - length
+    if mark != _MARK or start < 0:
+        return [], size
+    file.seek(start)
+    body = file.read(length)
+    return (msgpack.unpackb(body), start) if zlib.crc32(body) == checksum else ([], size)
+
+
+def _apply_journal(file: BinaryIO) -> None:
+    patches, size = _unapplied(file)
+    if patches:
+        for position, patch in patches:
+            file.seek(position)
+            _write_all(file, memoryview(patch))
+        os.fsync(file.fileno())
+        file.truncate(size)
+
+
+def current_view(file: BinaryIO) -> BinaryIO | io.RawIOBase:
+    """The file to read from, as it will be once any interrupted changes are completed."""
+    patches, _ = _unapplied(file)
+    return _Overlay(file, patches) if patches else file
+
+
+@contextmanager
+def _alone(path: Path) -> Iterator[None]:
+    lock = path.with_name(f".{path.name}.lock")
+    with FileLock(lock):
+        try:
+            yield
+        finally:
+            with suppress(OSError):  # Windows refuses, but removes it on release
+                lock.unlink()
+
+
 @contextmanager
 def deferred_changes(path: Path) -> Iterator[io.RawIOBase]:
-    """A file object for HDF5 whose changes to existing bytes are made in one burst at the end.
-
-    An error or a crash before then leaves the old contents whole.
-    """
-    with path.open("r+b", buffering=0) as file:
-        overlay = _Overlay(file)
+    """A file object for HDF5, whose changes take effect together when the block ends."""
+    with _alone(path), path.open("r+b", buffering=0) as file:
+        _apply_journal(file)
+        overlay = _Overlay(file, [])
         try:
             yield overlay
             if overlay.error:
                 raise overlay.error
+            os.fsync(file.fileno())
+            file.seek(0, os.SEEK_END)
+            _write_all(file, memoryview(_journal(overlay.patches)))
             os.fsync(file.fileno())
         except BaseException:
             file.truncate(overlay.old_size)
             if overlay.error:
                 raise overlay.error from None
             raise
-        for position, patch in overlay.patches:
-            file.seek(position)
-            _write_all(file, memoryview(patch))
-        os.fsync(file.fileno())
+        _apply_journal(file)

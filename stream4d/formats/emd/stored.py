@@ -11,6 +11,7 @@ import numpy as np
 
 from stream4d.formats.emd import layout
 from stream4d.formats.emd.blocks import BLOCK_BYTES
+from stream4d.formats.emd.overlay import current_view
 from stream4d.model.data import (
     Curve,
     DiffractionSlice,
@@ -53,7 +54,8 @@ class EmdFile:
             try:
                 # Through a Python file, HDF5 takes no lock and shares no cache with other
                 # handles, so the file can be opened again, or its results replaced, meanwhile.
-                self.file = stack.enter_context(h5py.File(stack.enter_context(path.open("rb"))))
+                view = current_view(stack.enter_context(path.open("rb")))
+                self.file = stack.enter_context(h5py.File(view, "r"))
                 check_version(self.file, path)
                 self.index: dict[str, Any] = read_json(self.file, layout.INDEX)
             except FileNotFoundError:

@@ -21,7 +21,7 @@ from stream4d.model.data import Curve, PointList, PointListArray, Result
 from stream4d.model.errors import InputError
 from stream4d.model.record import ScanRecord
 
-_WRITTEN_GROUPS = ("scan", "plain", "data", "results", "stream4d", *metadata.PAPER_GROUPS)
+_WRITTEN_GROUPS = ("scan", "plain", "data", "stream4d", *metadata.PAPER_GROUPS)
 
 
 def write_record(path: str | os.PathLike[str], record: ScanRecord) -> None:
@@ -36,8 +36,8 @@ def write_record(path: str | os.PathLike[str], record: ScanRecord) -> None:
 def replace_record(path: str | os.PathLike[str], record: ScanRecord) -> None:
     """Swap a finished file's results for those of `record`, keeping its frames.
 
-    What is new is appended first, and the old contents change only in a few small writes at the
-    end, so an error or a full disk leaves the file as it was. Unchanged results are not copied.
+    After an error, a full disk or a crash, the file holds either the old results or the new.
+    Unchanged results are not written again.
     """
     path = Path(path)
     with deferred_changes(path) as changes, h5py.File(changes, "r+") as file:
@@ -74,8 +74,7 @@ def _write(
     file.attrs.update(UUID=str(uuid.uuid4()), authoring_program="stream4d")
     root = layout.node(file, "scan", "root", "Root")
     layout.node(file, "plain", "node", "Node")
-    file.create_group("data")
-    file.create_group("results")
+    file.create_group("data", track_order=True)  # ncempy's `read` gives the first: the datacube
     views = ArrayViews(file, record)
     if datacube:
         layout.node(root, "datacube", "array", "DataCube")
@@ -98,7 +97,7 @@ def _write_results(
         label = layout.free_name(name, taken)
         taken.add(label)
         # A folder each: RosettaSciIO stacks arrays when one's path begins another's.
-        path = f"results/{len(entries)}/{label}"
+        path = f"stream4d/results/{len(entries)}/{label}"
         if isinstance(result, PointList | PointListArray):
             group = file.create_group(path)
         else:

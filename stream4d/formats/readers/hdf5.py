@@ -17,7 +17,7 @@ from stream4d.formats.readers.sliced import sliced_array
 from stream4d.model.errors import InputError
 
 _NOT_PATTERNS = ("RealSlice", "VirtualImage")
-_METADATA_PATH = re.compile(r"(^|/)(metadatabundle|(original_)?metadata|calibration|realslices)/")
+_METADATA_GROUP = re.compile(r"metadatabundle|(original_)?metadata|calibration|realslices")
 _VOLTAGE_KEYS = (
     "voltage_kv",
     "accelerating_voltage",
@@ -87,24 +87,20 @@ def _choose(file: h5py.File, request: Request) -> tuple[str, str]:
 
 def _candidates(file: h5py.File) -> tuple[dict[str, tuple[int, ...]], list[str]]:
     """The arrays that could be frames, each once, and the external files that do not open."""
-    links: list[tuple[str, Any]] = []
+    shapes, broken = {}, []
     pending, seen = [("", file)], {file["/"].id}
     for prefix, group in pending:
         for key in group:
-            link = group.get(key, getlink=True)
-            links.append((prefix + key, link))
+            name, link = prefix + key, group.get(key, getlink=True)
             item = None if isinstance(link, h5py.SoftLink) else group.get(key)
-            if isinstance(item, h5py.Group) and item.id not in seen:
-                seen.add(item.id)
-                pending.append((f"{prefix}{key}/", item))
-    shapes, broken = {}, []
-    for name, link in links:
-        item = None if isinstance(link, h5py.SoftLink) else file.get(name)
-        if item is None and isinstance(link, h5py.ExternalLink):
-            broken.append(link.filename)
-        elif _holds_frames(item) and item.id not in seen and not _METADATA_PATH.search(name):
+            if item is None and isinstance(link, h5py.ExternalLink):
+                broken.append(link.filename)
+            if item is None or item.id in seen:
+                continue
             seen.add(item.id)
-            if _python_class(item.parent) not in _NOT_PATTERNS:
+            if isinstance(item, h5py.Group) and not _METADATA_GROUP.fullmatch(key):
+                pending.append((f"{name}/", item))
+            elif _holds_frames(item) and _python_class(group) not in _NOT_PATTERNS:
                 shapes[name] = item.shape
     return shapes, broken
 

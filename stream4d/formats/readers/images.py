@@ -62,7 +62,7 @@ def _check_whole(tiff: tifffile.TiffFile) -> None:
     """tifffile only logs that pages are lacking, and carries on with those that it found."""
     handle, last = tiff.filehandle, tiff.pages[-1]
     ends = map(sum, zip(last.dataoffsets, last.databytecounts, strict=False))
-    handle.seek(tiff.pages.next_page_offset)
+    handle.seek(tiff.pages.next_page_offset or 0)
     pointer = handle.read(tiff.tiff.offsetsize)
     if max(ends, default=0) > handle.size or pointer != bytes(tiff.tiff.offsetsize):
         raise InputError("it is cut short")

@@ -89,7 +89,8 @@ class ZarrArray:
 
     def _describe_2(self, description: dict[str, Any]) -> None:
         self.chunks = tuple(description["chunks"])
-        self._separator, self._lead = description.get("dimension_separator") or ".", []
+        self._separator = description.get("dimension_separator") or "."
+        self._lead: list[str] = []
         self._codecs = [*(description.get("filters") or []), description.get("compressor")]
         if description.get("order") == "F":
             self._order.reverse()
