@@ -21,6 +21,8 @@ AT_X, AT_Y, X, Y, XX, XY, YY, WEIGHT = range(8)
 DISK_COLUMNS = 8
 
 MIN_SIGNIFICANCE = 4.0
+SIGNAL_PER_TERM = 1.3
+"""The signal-to-noise ratio that a disk needs for each term of its surface."""
 MAX_HIDDEN = 0.3
 SETTLED = 0.15
 """Pixels. A disk is measured again if the lattice moves it further than this."""
@@ -145,22 +147,34 @@ def _gather(
 
 
 @njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
-def _fit_surface(probe: np.ndarray, phase: int, tables: DiskTables, work: Workspace) -> None:
-    """Unweighted fit of the surface and the plane, the disk held in place."""
+def _fit_surface(probe: np.ndarray, phase: int, tables: DiskTables, work: Workspace) -> int:
+    """Unweighted fit of plane and surface, the disk held in place. Returns how many terms it took.
+
+    A faint disk gets a lower degree: noise in its surface would pass for a sharp edge.
+    """
     images, terms, sums, whitening = work.images, tables.terms, work.sums, tables.whitening
     count, n = terms.shape
     for i in range(0, n, LANES):
         windowed = load(images, DATA * n + i) * load(probe, 3 * n + i)
         store(images, SCRATCH * n + i, windowed)
         store(images, ROOT * n + i, windowed * load(probe, i))
+    unexplained = _dot(images, DATA, images, SCRATCH, n)
     for j in range(count):
         sums[0, j], sums[1, j] = _dot(terms, j, images, SCRATCH if j < PLANE else ROOT, n), 0.0
-    for j in range(count):
+    for j in range(count - 1, -1, -1):
         white = np.float32(0)
         for k in range(j + 1):
             white += whitening[phase, j, k] * sums[0, k]
+        sums[0, j], unexplained = white, unexplained - white * white
+    noise = math.sqrt(max(unexplained, 1e-30) / (n - count))
+    affordable = sums[0, PLANE] / noise / SIGNAL_PER_TERM
+    surface_terms, step = 1, 2
+    while surface_terms + step <= min(affordable, count - PLANE):
+        surface_terms, step = surface_terms + step, step + 1
+    count = PLANE + surface_terms
+    for j in range(count):
         for k in range(j + 1):
-            sums[1, k] += whitening[phase, j, k] * white
+            sums[1, k] += whitening[phase, j, k] * sums[0, j]
     minus = spread(-1.0, images)
     for i in range(0, n, LANES):
         plane = surface = spread(0.0, images)
@@ -171,6 +185,7 @@ def _fit_surface(probe: np.ndarray, phase: int, tables: DiskTables, work: Worksp
         residual = load(images, DATA * n + i) + minus * (plane + surface * load(probe, i))
         store(images, SURFACE * n + i, surface)
         store(images, RESIDUAL * n + i, residual)
+    return count
 
 
 @njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
@@ -250,14 +265,16 @@ def _measure(
     height, level, significance, pixels, missing = _fit_flat(probe, images)
     if significance < MIN_SIGNIFICANCE or pixels < 2 * count:
         return
+    for i in range(0, n, LANES):
+        store(images, DATA * n + i, load(images, DATA * n + i) + spread(-level, images))
     if missing > 0.5:  # The tabulated fit needs every pixel: fill the gaps from simpler fits.
         for i in range(n):
             if images[KEPT, i] == 0:
-                images[DATA, i] = np.float32(level) + np.float32(height) * probe[0, i]
+                images[DATA, i] = np.float32(height) * probe[0, i]
         _fit_surface(probe, phase, tables, work)
         for i in range(n):
             images[DATA, i] -= (np.float32(1) - images[KEPT, i]) * images[RESIDUAL, i]
-    _fit_surface(probe, phase, tables, work)
+    count = _fit_surface(probe, phase, tables, work)
     _weigh(probe, height, 0.03 + 2 / significance, images)
 
     scale = spread(1 / height, images)

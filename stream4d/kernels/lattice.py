@@ -24,7 +24,7 @@ MIN_EVIDENCE_KNOWN, MIN_EVIDENCE_NEW = 5.0, 8.0
 MAX_VECTORS = 12
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def _index(lattice: Lattice, x: float, y: float) -> tuple[float, float, float, float]:
     """The nearest site's indices, and the way from it to the point."""
     ox, oy, ax, ay, bx, by = lattice
@@ -33,7 +33,7 @@ def _index(lattice: Lattice, x: float, y: float) -> tuple[float, float, float, f
     return h, k, x - h * ax - k * bx, y - h * ay - k * by
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def _reduced(lattice: Lattice) -> Lattice:
     """The same lattice on its two shortest vectors, right-handed (Lagrange's reduction)."""
     ox, oy, ax, ay, bx, by = lattice
@@ -48,12 +48,12 @@ def _reduced(lattice: Lattice) -> Lattice:
     return ox, oy, ax, ay, sign * bx, sign * by
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def _length(x: float, y: float) -> float:
     return math.sqrt(x * x + y * y)
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def _fit_step(
     points: np.ndarray, lattice: Lattice, reach: float, tolerance: float, spread: float
 ) -> tuple[Lattice, float, float, float, float]:
@@ -88,7 +88,7 @@ def _fit_step(
     return moved, variance, chi2, count, math.sqrt(furthest)
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def _grow(points: np.ndarray, lattice: Lattice) -> Lattice:
     """Fit outwards from o, so that the inner peaks correct the indexing of the outer ones."""
     short, long = _length(lattice[2], lattice[3]), _length(lattice[4], lattice[5])
@@ -100,7 +100,7 @@ def _grow(points: np.ndarray, lattice: Lattice) -> Lattice:
     return lattice
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def _judge(
     points: np.ndarray, lattice: Lattice, spacing: float, tally: np.ndarray
 ) -> tuple[float, float]:
@@ -112,6 +112,8 @@ def _judge(
     """
     ox, oy, ax, ay, bx, by = lattice
     row_h, row_k, _, _ = _index(lattice, points[0, 0], points[0, 1])
+    if row_h == 0 and row_k == 0:  # Behind a beamstop, o can be that reflection.
+        row_h, row_k, _, _ = _index(lattice, points[1, 0], points[1, 1])
     widest, area = 0.2 * spacing, abs(ax * by - ay * bx)
     tally[:] = 0.0
     roots = total = off_row = 0.0
@@ -143,7 +145,7 @@ def _judge(
     return evidence, share
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def _load(
     peaks: np.ndarray, x: float, y: float, radius: float, points: np.ndarray
 ) -> tuple[float, float, float]:
@@ -178,7 +180,7 @@ def _load(
     return x, y, spacing
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def _add_vector(vectors: np.ndarray, count: int, x: float, y: float, least: float) -> int:
     if count == len(vectors) or not _length(x, y) > least:
         return count
@@ -190,7 +192,7 @@ def _add_vector(vectors: np.ndarray, count: int, x: float, y: float, least: floa
     return count + 1
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def _search(
     points: np.ndarray, start: tuple[float, float, float], radius: float, work: np.ndarray
 ) -> tuple[Lattice, float, float]:
@@ -221,7 +223,7 @@ def _search(
     return best, best_evidence, best_share
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def _distance(grain: Lattice, lattice: Lattice, max_strain: float, max_turn: float) -> float:
     """The largest strain or the rotation between two bases, as a fraction of what is allowed."""
     _, _, ax, ay, bx, by = lattice
@@ -234,7 +236,7 @@ def _distance(grain: Lattice, lattice: Lattice, max_strain: float, max_turn: flo
     return distance if distance >= 0 else np.inf
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def _align(
     grain: Lattice, lattice: Lattice, max_strain: float, max_turn: float
 ) -> tuple[Lattice, float, float]:
@@ -252,7 +254,7 @@ def _align(
     return aligned, _distance(grain, aligned, max_strain, max_turn), abs(h * n - k * m)
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def _deformed_like(grain: Lattice, own: Lattice) -> Lattice:
     """The grain's basis as it is in a pattern whose own lattice may be finer or coarser."""
     _, _, ax, ay, bx, by = grain
@@ -266,12 +268,12 @@ def _deformed_like(grain: Lattice, own: Lattice) -> Lattice:
     return ox, oy, h * ux + k * vx, h * uy + k * vy, m * ux + n * vx, m * uy + n * vy
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def _lattice_at(x: float, y: float, basis: np.ndarray) -> Lattice:
     return x, y, basis[0, 0], basis[0, 1], basis[1, 0], basis[1, 1]
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def _store(points: np.ndarray, lattice: Lattice, x: float, y: float, fit: np.ndarray) -> None:
     """Fit with outliers weighted down, and store the lattice with o on the site nearest (x, y)."""
     _, _, dx, dy = _index(lattice, x, y)
@@ -286,7 +288,7 @@ def _store(points: np.ndarray, lattice: Lattice, x: float, y: float, fit: np.nda
     fit[VARIANCE], fit[CHI2], fit[FREEDOM], fit[REACH] = variance, chi2, 2 * count - 6, reach
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def _match(
     points: np.ndarray,
     start: tuple[float, float, float],
@@ -357,14 +359,14 @@ def fit_patterns(
         points, x, y = buffer[: spans[i, 1] - spans[i, 0]], origins[i, 0], origins[i, 1]
         if len(points) < MIN_PEAKS:
             continue
-        # Any true peak can anchor the lattice. If the nearest one is false, the origin has to.
+        # Any true peak can anchor the lattice, but one that is not the direct beam may be false.
         start = _load(peaks[spans[i, 0] : spans[i, 1]], x, y, limits[0], points)
+        best = 0.0
         for _ in range(2 if _length(start[0] - x, start[1] - y) > 0.5 * limits[0] else 1):
             label, lattice, evidence = _match(points, start, grains, previous, limits, work)
-            if label >= 0:
+            if label >= 0 and evidence > best:
                 _store(points, lattice, x, y, fits[i])
-                labels[i], fits[i, EVIDENCE], previous = label, evidence, label
-                break
+                labels[i], fits[i, EVIDENCE], previous, best = label, evidence, label, evidence
             start = (x, y, start[2])
 
 

@@ -17,6 +17,7 @@ Origin = tuple[float | np.ndarray, float | np.ndarray]
 """The direct beam's x and y: two numbers, or two maps over the scan."""
 
 BLOCK = 2048
+MIN_FRACTION = 0.25
 FIRM_EVIDENCE = 20.0
 """The log-likelihood above which one pattern needs no support from its neighbours."""
 GRAIN_POSITIONS = 9
@@ -112,6 +113,7 @@ def map_lattices(
     *,
     where: np.ndarray | None = None,
     previous: LatticeMap | None = None,
+    min_fraction: float = MIN_FRACTION,
     threads: int = 1,
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> LatticeMap:
@@ -125,6 +127,9 @@ def map_lattices(
         A mask of the positions to fit. Default: all.
     previous
         A map to add to: its grains are kept, and so are its fits outside `where`.
+    min_fraction
+        If no more than this share of the patterns that are rich in peaks show a single lattice,
+        the specimen is a fine polycrystal and no grains are sought.
 
     Returns
     -------
@@ -137,7 +142,8 @@ def map_lattices(
     sample = np.sort(np.random.default_rng(0).choice(positions, size, replace=False))
     found, own = _fit(peaks, sample, origin, radius, np.empty((0, 2, 2)))
     known = [] if previous is None else list(previous.grains)
-    grains = _cluster(own[found >= 0], known, settings)
+    crystalline = _fraction_of_rich(found >= 0, peaks.counts.flat[sample]) > min_fraction
+    grains = _cluster(own[(found >= 0) & crystalline], known, settings)
 
     labels = np.full(wanted.size, -1, np.int32)
     fits = np.full((wanted.size, kernel.FIT_COLUMNS), np.nan, np.float32)
@@ -155,11 +161,14 @@ def map_lattices(
     return LatticeMap(grains, labels.reshape(wanted.shape), fits.reshape(*wanted.shape, -1))
 
 
-def confirm_grains(lattices: LatticeMap, peak_counts: np.ndarray) -> LatticeMap:
+def confirm_grains(
+    lattices: LatticeMap, peak_counts: np.ndarray, *, min_fraction: float = MIN_FRACTION
+) -> LatticeMap:
     """Keep the sizeable grains, largest first, and mask what may have matched by chance.
 
     Speckle and rings match some lattice now and then, but weakly and not at neighbouring
-    positions alike. `peak_counts` is the number of peaks at each position.
+    positions alike. `peak_counts` is the number of peaks at each position. No grain is kept
+    unless together they hold more than `min_fraction` of the patterns that are rich in peaks.
     """
     labels, count = lattices.labels, len(lattices.grains)
     firm = lattices.fits[..., kernel.EVIDENCE] >= FIRM_EVIDENCE
@@ -184,7 +193,8 @@ def confirm_grains(lattices: LatticeMap, peak_counts: np.ndarray) -> LatticeMap:
     # Part of a crystal's peaks and some false ones can pass for a grain, but only loosely.
     errors = np.nan_to_num(lattices.errors())
     typical = total(errors) / np.maximum(sizes, 1)
-    keep &= typical <= max(LOOSE_ERROR, 3 * typical[sizes.argmax()] if count else 0)
+    keep &= typical <= max(LOOSE_ERROR, 2 * typical[sizes.argmax()] if count else 0)
+    keep &= _fraction_of_rich(np.append(keep, False)[labels], peak_counts) > min_fraction
     order = np.flatnonzero(keep)[np.argsort(-sizes[keep], kind="stable")]
     renumbered = np.full(count + 1, -1, np.int32)
     renumbered[order] = np.arange(order.size)
@@ -203,6 +213,13 @@ def align(
         np.array(grain, float, order="C"), np.array(bases, float, order="C"), *_limits(settings)
     )
     return table[:, :4].reshape(-1, 2, 2), table[:, 4], table[:, 5]
+
+
+def _fraction_of_rich(indexed: np.ndarray, counts: np.ndarray) -> float:
+    """The indexed patterns over all that have at least half as many peaks as they do."""
+    if not indexed.any():
+        return 0.0
+    return float(indexed.sum() / np.sum(2 * counts >= np.median(counts[indexed])))
 
 
 def _limits(settings: StrainSettings) -> tuple[float, float]:

@@ -10,6 +10,7 @@ from stream4d.model.settings.strain import StrainSettings
 
 COMPONENTS = ("exx", "eyy", "exy", "theta")
 MEDIAN_POSITIONS = 65536
+MINOR_GRAIN = 1 / 6
 
 
 class NoReference(ValueError):
@@ -29,21 +30,19 @@ class StrainMap:
         The grain of each position, or −1.
     references
         (grains, 2, 2): each grain's unstrained basis, in the peaks' unit and axes.
-    referenced
-        The grain that the chosen reference belongs to, or None if every grain uses its median.
+    shown
+        For each grain, whether the named maps include it.
     """
 
     per_grain: np.ndarray
     labels: np.ndarray
     references: np.ndarray
-    referenced: int | None = None
+    shown: np.ndarray
 
     def __getitem__(self, name: str) -> np.ndarray:
-        """The map `exx`, `eyy`, `exy`, `theta` or `error`; with a reference, of its grain alone."""
+        """The map `exx`, `eyy`, `exy`, `theta` or `error`, NaN in grains that are not shown."""
         values = self.per_grain[(*COMPONENTS, "error").index(name)]
-        if self.referenced is None:
-            return values
-        return np.where(self.labels == self.referenced, values, np.nan)
+        return np.where(self.shown[self.labels], values, np.nan)
 
 
 def strain_between(bases: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -95,10 +94,12 @@ def map_strain(
     Raises
     ------
     NoReference
-        If the region holds no lattice, or the vectors are those of no grain.
+        If there is no grain, the region holds no lattice, or the vectors are those of no grain.
     """
     calibration, settings = calibration or Calibration(), settings or StrainSettings()
     to_axes = (rotation_matrix(-settings.direction_deg) @ calibration.detector_to_scan()).T
+    if not len(lattices.grains):
+        raise NoReference("the scan holds no grain")
     if vectors is None:
         vectors = _given_vectors(settings, calibration)
     labels, bases, errors = lattices.labels, lattices.bases.reshape(-1, 2, 2), lattices.errors()
@@ -122,7 +123,15 @@ def map_strain(
         maps[:4, members] = strain_between(bases[members] @ to_axes, reference)
         maps[4, members] = np.sqrt(variance)
         references[grain] = reference @ np.linalg.inv(to_axes)
-    return StrainMap(maps.reshape(5, *labels.shape), labels, references, referenced)
+    shown = _shown(np.diff(edges), referenced)
+    return StrainMap(maps.reshape(5, *labels.shape), labels, references, shown)
+
+
+def _shown(sizes: np.ndarray, referenced: int | None) -> np.ndarray:
+    """The referenced grain, or else all but those that are minor beside a dominant one."""
+    if referenced is not None:
+        return np.arange(len(sizes)) == referenced
+    return (2 * sizes.max() <= sizes.sum()) | (sizes >= MINOR_GRAIN * sizes.max())
 
 
 def _given_vectors(settings: StrainSettings, calibration: Calibration) -> np.ndarray | None:

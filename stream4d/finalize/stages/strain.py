@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from stream4d.analysis.strain import refine
-from stream4d.analysis.strain.lattice import LatticeMap, confirm_grains, map_lattices
+from stream4d.analysis.strain.lattice import MIN_FRACTION, LatticeMap, confirm_grains, map_lattices
 from stream4d.analysis.strain.tensor import COMPONENTS, NoReference, StrainMap, map_strain
 from stream4d.finalize.scan import Scan, Skip
 from stream4d.finalize.stage import Stage, StageOutput
@@ -43,7 +43,7 @@ class Strain(Stage):
         values: dict[str, float | int | bool | str] = {
             "grains": len(strain.references),
             "reference": next((name for name in given if getattr(settings, name)), "median"),
-            "reference_grain": strain.referenced or 0,
+            "reference_grain": int(strain.shown.argmax()),
             "direction_deg": settings.direction_deg,
             "indexed_fraction": float((strain.labels >= 0).sum() / max(scan.usable.sum(), 1)),
             "refined_fraction": float(np.sum(lattices.refined) / (strain.labels >= 0).sum()),
@@ -89,21 +89,22 @@ def _find_grains(scan: Scan) -> LatticeMap:
     beam, peaks = scan.setup.beam, scan.peaks
     if peaks is None or beam.radius is None:
         raise Skip(beam.no_disks_reason or "no disks were searched for: set disks.enabled=true")
+    min_fraction = 0.0 if scan.requested else MIN_FRACTION
     lattices = map_lattices(
         peaks,
         (scan["origin_x"], scan["origin_y"]) if "origin_x" in scan else beam.origin,
         beam.radius,
         scan.settings.strain,
         where=scan.usable,
+        min_fraction=min_fraction,
         threads=scan.threads,
         progress=lambda fraction: scan.heartbeat(0.1 * fraction),
     )
-    lattices = confirm_grains(lattices, peaks.counts)
+    lattices = confirm_grains(lattices, peaks.counts, min_fraction=min_fraction)
     if not len(lattices.grains):
         raise Skip(
-            "no sizeable grain shows one lattice of disks, as over vacuum, glass or a fine "
-            "polycrystal: if a crystal's disks are too faint, lower disks.threshold or raise "
-            "scan.binning"
+            "no sizeable grain shows a single lattice, as over vacuum, glass or a fine polycrystal: "
+            'analyses=["strain"] looks for rare grains, a lower disks.threshold for faint ones'
         )
     return lattices
 
@@ -149,14 +150,11 @@ def _plan(scan: Scan, lattices: LatticeMap) -> refine.Refiner | None:
 
 
 def _warn_of_limits(scan: Scan, strain: StrainMap) -> None:
-    grains = len(strain.references)
-    if grains > 1 and strain.referenced is None:
-        scan.warn(f"each of the {grains} grains is measured against its own median lattice")
-    elif grains > 1:
-        scan.warn(
-            f"the reference belongs to grain {strain.referenced} of {grains}: the others are "
-            "masked, and are in strain_per_grain against their own medians"
-        )
+    shown, masked = strain.shown.sum(), (~strain.shown).sum()
+    if shown > 1:
+        scan.warn(f"each of {shown} grains is measured against its own median lattice")
+    if masked:
+        scan.warn(f"{masked} other grain(s) are masked: strain_per_grain holds their strain")
     if scan.calibration.rotation_deg is None:
         scan.warn(
             "strain is along the detector's axes: set calibration.rotation_deg for the scan's"
