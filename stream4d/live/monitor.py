@@ -2,41 +2,143 @@
 
 from typing import Any
 
+import numpy as np
 import tomli_w
 
-from stream4d.analysis.detectors import virtual_detectors
+from stream4d.analysis.correction.events import counted_frames
+from stream4d.finalize.frames import read_raw
+from stream4d.live import snapshots
 from stream4d.live.pipeline import Pipeline
+from stream4d.live.processing import Processing
+from stream4d.live.products import Products
 from stream4d.live.roles import Role
-from stream4d.live.status import Status, StatusReader
-from stream4d.model.settings.layers import merge
+from stream4d.live.snapshots import Cursor, Snapshot
+from stream4d.live.status import StatusReader
+from stream4d.model.batch import Batch, Points
+from stream4d.model.data import DiffractionSlice
+from stream4d.model.settings.layers import merge, validate
+from stream4d.model.setup import Setup
+from stream4d.model.standards import standard_name
+
+_PRESSED_BYTES = 24 * 2**20
+_PIXELS_AT_ONCE = 2**22
 
 
 class Monitor:
-    """Reads snapshots from any thread. Every argument and answer can be pickled."""
+    """Reads snapshots, for one thread that is not the pipeline's. Each call's work is bounded.
+
+    Every argument and answer can be pickled. Calls that take a `serial` raise LookupError once
+    that scan is no longer the one shown.
+    """
 
     def __init__(self, pipeline: Pipeline) -> None:
         self._pipeline = pipeline
         self._status = StatusReader(pipeline)
+        self._setup: Setup | None = None
+        self._setup_number = 0
 
-    def status(self) -> Status:
-        return self._status.read()
+    def snapshot(self, cursor: Cursor | None = None) -> Snapshot:
+        """The status, and what has changed since the cursor of an earlier snapshot."""
+        scan, status = self._pipeline.shown, self._status.read()
+        products = scan and scan.processing.products
+        if not scan or not products or not status.scan or scan is not self._pipeline.shown:
+            return Snapshot(status)
+        if products.setup is not self._setup:
+            self._setup, self._setup_number = products.setup, self._setup_number + 1
+        cursor = cursor if cursor and cursor.serial == status.scan.serial else None
+        rows, seen = snapshots.changed_rows(products, cursor.row_versions if cursor else None)
+        queued, batch = scan.intake.bytes + scan.processing.backlog.bytes, scan.processing.latest
+        moved = len(rows) > 0 or not cursor
+        return Snapshot(
+            status,
+            status.scan.running and queued > _PRESSED_BYTES,
+            Cursor(status.scan.serial, self._setup_number, seen),
+            None if cursor and cursor.setup_number == self._setup_number else self._setup,
+            rows,
+            snapshots.map_rows(products, rows),
+            snapshots.last_pattern(products, batch) if batch and moved else None,
+        )
 
-    def detectors(self) -> dict[str, dict[str, Any]]:
-        """The shown scan's virtual detectors, built-in ones too, with their centres."""
-        products = self._pipeline.shown and self._pipeline.shown.processing.products
-        detectors = virtual_detectors(products.setup) if products else {}
-        return {name: detector.model_dump(mode="json") for name, detector in detectors.items()}
+    def patterns(self, serial: int) -> dict[str, DiffractionSlice]:
+        """The mean and maximum patterns, the Bragg vector map and the like."""
+        return snapshots.patterns(self._shown(serial)[1])
+
+    def ready(self, serial: int, region: tuple[slice, slice]) -> tuple[np.ndarray, np.ndarray]:
+        """Masks over a region: the positions whose frame can be had, and whose disks."""
+        processing, products = self._shown(serial)
+        frames, disks = processing.readable(), snapshots.table_owner(products, "peaks")
+        if not processing.reader() and (counter := snapshots.table_owner(products, "electrons")):
+            frames = counter.done
+        shape, peaks = products.setup.scan_shape, disks.done if disks else np.zeros_like(frames)
+        return frames.reshape(shape)[region].copy(), peaks.reshape(shape)[region].copy()
+
+    def frame_sum(self, serial: int, positions: np.ndarray) -> tuple[np.ndarray, int]:
+        """The sum of the corrected frames of the first few positions, and how many those were."""
+        processing, products = self._shown(serial)
+
+        def from_events(chosen: np.ndarray) -> Batch:
+            events = products.tallies["electrons"].tables["electrons"].take(chosen)
+            return Batch(chosen, lambda: counted_frames(events, products.setup.frame_shape))
+
+        read = processing.reader() or from_events
+        return snapshots.sum_frames(read, positions, products.setup, pixels=_PIXELS_AT_ONCE)
+
+    def peaks(self, serial: int, positions: np.ndarray) -> Points:
+        return self._shown(serial)[1].tallies["disks"].tables["peaks"].take(positions)
+
+    def raw_sample(self, serial: int) -> np.ndarray | None:
+        """The last few frames as the camera sent them; None if they are not recorded."""
+        processing, _ = self._shown(serial)
+        reader, positions = processing.reader(), np.flatnonzero(processing.readable())
+        if not reader or not len(positions):
+            return None
+        count = max(1, min(64, _PIXELS_AT_ONCE // processing.plan.position_bytes))
+        raw = read_raw(reader.source, reader.layout, positions[-count:])
+        return raw.reshape(-1, *raw.shape[2:])
+
+    def _shown(self, serial: int) -> tuple[Processing, Products]:
+        scan = self._pipeline.shown
+        if not scan or not scan.processing.products or serial != self._pipeline.serial:
+            raise LookupError("that scan is no longer shown")
+        return scan.processing, scan.processing.products
 
     def set_detector(self, name: str, detector: dict[str, Any] | None) -> None:
         """Add, change or (with None) remove a virtual detector, for this scan and later ones."""
-        self._pipeline.change({"detectors": {name: detector}}, "images", [f"image_{name}"])
+        self._pipeline.change(detector_change(name, detector), "images", [f"image_{name}"])
 
     def set_disk_threshold(self, threshold: float) -> None:
         self._pipeline.change({"disks": {"threshold": threshold}}, "disks", [])
 
+    def set_orientation(self, rotation_deg: float | None, flip: bool | None) -> None:
+        """Fix the rotation and mirror of the running scan and later ones. None measures them."""
+        pipeline = self._pipeline
+        change = {"calibration": {"rotation_deg": rotation_deg, "flip": flip}}
+        if pipeline.shown and not pipeline.shown.ended_by:
+            pipeline.change(change, "images", [])
+        else:
+            validate(overrides := merge(pipeline.overrides, change))
+            pipeline.overrides = overrides
+
     def take_next_scan_as(self, role: Role | None) -> None:
-        self._pipeline.role = role
+        self._pipeline.role = role and Role(role.kind, standard_name(role.material))
+
+    def settings(self) -> dict[str, Any]:
+        """The settings that the next scan will be given, as nested plain values."""
+        return merge(self._pipeline.overrides)
 
     def settings_toml(self) -> str:
-        """The settings that the next scan will be given, fit for `--config`."""
-        return tomli_w.dumps(merge(self._pipeline.overrides))
+        """Those settings, fit for `--config`."""
+        return tomli_w.dumps(_plain(self.settings()))
+
+
+def detector_change(name: str, detector: dict[str, Any] | None) -> dict[str, Any]:
+    """Settings that replace a detector whole, whichever of its spellings it had."""
+    validate(change := {"detectors": {name: detector}})
+    return {f"detectors.{name}": None} | change
+
+
+def _plain(value: Any) -> Any:
+    """TOML has no type for paths."""
+    if isinstance(value, dict):
+        return {key: _plain(part) for key, part in value.items()}
+    return value.__fspath__() if hasattr(value, "__fspath__") else value

@@ -1,0 +1,1 @@
+"""The Bokeh server application, which runs in a process of its own."""

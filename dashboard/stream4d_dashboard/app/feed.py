@@ -1,0 +1,183 @@
+"""The dashboard's copy of the camera's scan. All viewers share it; with none it is not kept up."""
+
+import dataclasses
+import threading
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stream4d.analysis.correction import counting_histogram
+from stream4d.finalize.runner import given_calibration
+from stream4d.live.monitor import Monitor
+from stream4d.live.snapshots import Cursor, Snapshot, map_step
+from stream4d.live.status import ScanStatus, Status
+from stream4d.model.batch import Points
+from stream4d.model.data import RealSlice, Result
+from stream4d.model.setup import Setup
+from stream4d_dashboard.app.background import Background
+from stream4d_dashboard.app.derived import LiveStrain, Phase, phase_of
+from stream4d_dashboard.app.subject import Subject
+from stream4d_dashboard.scene import Scene
+
+_FRESH_SECONDS = 0.03
+_PATTERN_SECONDS = 0.5
+_CALM_SECONDS = 2.0
+# The share of a core for each derived product: as a rule, and when the pipeline is pressed.
+_SHARES = {False: 0.05, True: 0.005}
+
+
+@dataclass(frozen=True, eq=False)
+class News:
+    """The pipeline as it stands. `settings` are those that the next scan will be given."""
+
+    status: Status
+    pressed: bool
+    subject: Subject | None
+    phase: Phase | None
+    settings: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class LiveFrames:
+    monitor: Monitor
+    serial: int
+
+    def ready(self, region: tuple[slice, slice]) -> tuple[np.ndarray, np.ndarray]:
+        return self.monitor.ready(self.serial, region)
+
+    def frame_sum(self, positions: np.ndarray) -> tuple[np.ndarray, int]:
+        return self.monitor.frame_sum(self.serial, positions)
+
+    def peaks(self, positions: np.ndarray) -> Points:
+        return self.monitor.peaks(self.serial, positions)
+
+
+class Feed:
+    def __init__(self, monitor: Monitor) -> None:
+        self.monitor = monitor
+        self._lock = threading.Lock()
+        self._news: News | None = None
+        self._mirror: _Mirror | None = None
+        self._read_at = self._pressed_at = self._settings_at = -np.inf
+        self._settings: Mapping[str, Any] = {}
+
+    def news(self, *, afresh: bool = False) -> News:
+        """Safe from many threads. A snapshot that another viewer has just taken will do."""
+        with self._lock:
+            if afresh or not self._news or time.monotonic() - self._read_at > _FRESH_SECONDS:
+                self._news = self._read(afresh)
+            return self._news
+
+    def _read(self, afresh: bool) -> News:
+        snapshot = self.monitor.snapshot(self._mirror.cursor if self._mirror else None)
+        self._read_at = now = time.monotonic()
+        scan, mirror = snapshot.status.scan, self._mirror
+        if snapshot.pressed:
+            self._pressed_at = now
+        pressed = bool(scan and scan.running) and now - self._pressed_at < _CALM_SECONDS
+        if afresh or now - self._settings_at > _CALM_SECONDS:
+            self._settings, self._settings_at = self.monitor.settings(), now
+        if mirror and (not scan or scan.serial != mirror.frames.serial):
+            mirror = None
+        if scan and not mirror and snapshot.setup:
+            mirror = _Mirror(LiveFrames(self.monitor, scan.serial), snapshot.setup)
+        self._mirror = mirror
+        if not scan or not mirror:
+            return News(snapshot.status, pressed, None, None, self._settings)
+        subject = mirror.update(snapshot, scan, _SHARES[pressed] if scan.running else 0.5)
+        return News(snapshot.status, pressed, subject, mirror.phase.value, self._settings)
+
+
+class _Mirror:
+    """One scan's products, kept up row by row, and what is derived from them."""
+
+    def __init__(self, frames: LiveFrames, setup: Setup) -> None:
+        self.frames, self._setup = frames, setup
+        self.cursor: Cursor | None = None
+        self.phase: Background[Phase | None] = Background()
+        self._strain: Background[dict[str, Result]] = Background()
+        self._histogram: Background[Mapping[str, Result]] = Background()
+        self._lattices = LiveStrain(setup, frames)
+        self._maps: dict[str, RealSlice] = {}
+        self._patterns: dict[str, Result] = {}
+        self._version, self._patterns_version, self._patterns_at = 0, 0, -np.inf
+        self._subject: Subject | None = None
+        self._made_from: object = None
+
+    def update(self, snapshot: Snapshot, scan: ScanStatus, share: float) -> Subject:
+        if snapshot.cursor:
+            self._take(snapshot)
+        if self._patterns_version != self._version:
+            now = time.monotonic()
+            if now - self._patterns_at > _PATTERN_SECONDS:
+                self._patterns |= self.frames.monitor.patterns(scan.serial)
+                self._patterns_version, self._patterns_at = self._version, now
+        jobs = self.phase, self._strain, self._histogram
+        made_from = self._version, self._patterns_version, scan.path, [job.key for job in jobs]
+        if self._subject is None or made_from != self._made_from:
+            latest = snapshot.latest or (self._subject.latest if self._subject else None)
+            path = scan.path or snapshot.status.out / f"unsaved-{scan.serial}"
+            self._subject = Subject(path, self._scene(scan), self._setup, self.frames, None, latest)
+            self._made_from = made_from
+        self._derive(self._subject, share)
+        return self._subject
+
+    def _take(self, snapshot: Snapshot) -> None:
+        self.cursor = snapshot.cursor
+        if setup := snapshot.setup:
+            if setup.settings.disks != self._setup.settings.disks:
+                self._lattices = LiveStrain(setup, self.frames)
+            self._setup = setup
+        elif not len(snapshot.rows) and snapshot.maps.keys() == self._maps.keys():
+            return
+        step = map_step(self._setup.scan_shape)
+        shape = [-(-size // step) for size in self._setup.scan_shape]
+        maps = {}
+        for name, rows in snapshot.maps.items():
+            known = self._maps.get(name)
+            # A new view of the same memory, by which figures know that it has changed.
+            values = known.data.view() if known else np.full(shape, np.nan, np.float32)
+            values[snapshot.rows] = rows.data
+            maps[name] = dataclasses.replace(rows, data=values)
+        self._maps, self._version = maps, self._version + 1
+
+    def _scene(self, scan: ScanStatus) -> Scene:
+        setup, phase, strain = self._setup, self.phase.value, self._strain.value or {}
+        results = {**self._maps, **self._patterns, **strain, **(self._histogram.value or {})}
+        notes = dict.fromkeys(strain, "provisional")
+        if phase:
+            results |= phase.results
+            notes["dpc_phase"] = phase.note
+        thresholds = {
+            "counting_threshold": setup.correction.threshold,
+            "counting_xray_threshold": setup.correction.xray_threshold,
+        }
+        return Scene(
+            scan.scan_id,
+            setup.scan_shape,
+            setup.frame_shape,
+            results,
+            given_calibration(setup),
+            stats={name: value for name, value in thresholds.items() if value != np.inf},
+            settings={"strain": {"direction_deg": setup.settings.strain.direction_deg}},
+            notes=notes,
+        )
+
+    def _derive(self, subject: Subject, share: float) -> None:
+        scene, version = subject.scene, self._version
+        self.phase.request(version, partial(phase_of, scene, None), share=share)
+        if subject.finds_disks:
+            calibration = scene.calibration
+            if (phase := self.phase.value) and calibration.rotation_deg is None:
+                calibration = dataclasses.replace(calibration, **vars(phase.orientation))
+            self._strain.request(version, partial(self._lattices.update, calibration), share=share)
+        if self._setup.correction.counting:
+            self._histogram.request(version, self._count, share=share / 2)
+
+    def _count(self) -> Mapping[str, Result]:
+        raw = self.frames.monitor.raw_sample(self.frames.serial)
+        return {} if raw is None else counting_histogram(raw, self._setup.correction).as_results()

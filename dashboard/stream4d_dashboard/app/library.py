@@ -1,0 +1,129 @@
+"""The finished scans in the output folder. No file stays open, since others revise them."""
+
+import contextlib
+import time
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from stream4d.finalize.frames import ElectronReader, RawReader, StoredSlots
+from stream4d.formats.packing import unpack_setup
+from stream4d.formats.results import Results
+from stream4d.formats.scans import open_scan
+from stream4d.live.snapshots import sum_frames
+from stream4d.model.batch import Batch, Points
+from stream4d.model.data import PointListArray
+from stream4d.model.errors import InputError
+from stream4d.model.layout import Layout
+from stream4d.model.record import ScanRecord
+from stream4d.model.settings import Settings
+from stream4d.model.setup import Setup
+from stream4d_dashboard.app.subject import Subject
+from stream4d_dashboard.scene import scene_of
+
+_MOST_LISTED = 500
+_LISTING_SECONDS = 1.0
+_PIXELS_AT_ONCE = 2**24
+
+
+class Library:
+    def __init__(self, folder: Path, first: Path | None) -> None:
+        self.folder, self._first = folder, first
+        self._listed_at = -_LISTING_SECONDS
+        self._paths: list[Path] = []
+
+    def paths(self) -> list[Path]:
+        """Newest first."""
+        if time.monotonic() - self._listed_at >= _LISTING_SECONDS:
+            born = {}
+            for path in self.folder.glob("*.emd"):
+                with contextlib.suppress(OSError):
+                    if self.holds(path):
+                        born[path] = path.stat().st_mtime
+            paths = sorted(born, key=born.__getitem__, reverse=True)[:_MOST_LISTED]
+            self._paths = paths + [self._first] * (self._first not in (None, *paths))  # type: ignore[operator]
+            self._listed_at = time.monotonic()
+        return self._paths
+
+    def holds(self, path: Path) -> bool:
+        """Whether it is a file in the folder itself, and not a link to elsewhere."""
+        return path.is_file() and path.resolve().parent == self.folder.resolve()
+
+    def named(self, name: str) -> Path:
+        for path in self.paths():
+            if path.name == name:
+                return path
+        raise InputError(f"there is no scan {name!r:.80} in the folder")
+
+    def report_of(self, path: Path) -> Path | None:
+        report = path.with_suffix(".html")
+        return report if self.holds(report) else None
+
+
+def open_subject(path: Path) -> Subject:
+    """The file as it is now. It is read again only when it has changed."""
+    try:
+        state = path.stat()
+    except OSError as error:
+        raise InputError(f"{path.name} cannot be read: {error.strerror}") from None
+    return _read(path, (state.st_mtime_ns, state.st_size, state.st_ino))
+
+
+@lru_cache(maxsize=4)
+def _read(path: Path, stamp: tuple[int, ...]) -> Subject:
+    with Results(path) as results:
+        return subject_of(path, results.record(), stamp)
+
+
+def subject_of(
+    path: Path, record: ScanRecord, stamp: tuple[int, ...] | None, *, unsaved: bool = False
+) -> Subject:
+    """An `unsaved` record's disks are kept at hand, as the file does not have them."""
+    setup = unpack_setup(record.setup) if record.setup else None
+    frames = FileFrames(path, record, setup, keep_peaks=unsaved)
+    return Subject(path, scene_of(record), setup, frames, stamp)
+
+
+class FileFrames:
+    """Opens the file for each read."""
+
+    def __init__(
+        self, path: Path, record: ScanRecord, setup: Setup | None, *, keep_peaks: bool
+    ) -> None:
+        self._path, self._setup = path, setup
+        self._peaks = record.results.get("peaks") if keep_peaks else None
+        valid = np.zeros(record.scan_shape, bool)
+        if setup and "valid" in record.results:
+            valid = np.array(record.results["valid"].data, bool)
+        with Results(path) as results:
+            self._has_raw = results.raw_frames is not None
+        self._with_frames = valid & (self._has_raw or "electrons" in record.results)
+        self._with_peaks = valid & ("peaks" in record.results)
+
+    def ready(self, region: tuple[slice, slice]) -> tuple[np.ndarray, np.ndarray]:
+        return self._with_frames[region], self._with_peaks[region]
+
+    def frame_sum(self, positions: np.ndarray) -> tuple[np.ndarray, int]:
+        if (setup := self._setup) is None:
+            raise InputError("the file holds frames only")
+
+        def read(chosen: np.ndarray) -> Batch:
+            if not self._has_raw:
+                return ElectronReader(self._table("electrons"), setup.frame_shape)(chosen)
+            # The file holds the scan's own frames only, with no offset or flyback.
+            layout = Layout.of(setup.settings.scan.model_copy(update={"offset": 0, "flyback": 0}))
+            source = StoredSlots(open_scan(self._path, Settings()), layout)
+            return RawReader(source, layout, setup.correction)(chosen)
+
+        return sum_frames(read, positions, setup, pixels=_PIXELS_AT_ONCE)
+
+    def peaks(self, positions: np.ndarray) -> Points:
+        table = self._peaks if isinstance(self._peaks, PointListArray) else self._table("peaks")
+        starts = table.offsets[positions]
+        counts = table.offsets[positions + 1] - starts
+        return Points(np.array(table.data[Points.row_numbers(starts, counts)]), counts)
+
+    def _table(self, name: str) -> PointListArray:
+        with Results(self._path) as results:
+            return results.result(name)  # type: ignore[return-value]

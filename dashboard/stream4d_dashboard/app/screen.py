@@ -1,0 +1,268 @@
+"""Lays a viewer's scan out on the screen, and works out what has changed since the last time."""
+
+import time
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from markupsafe import Markup
+
+from stream4d.analysis.disks import make_finder
+from stream4d.model.calibration import Calibration
+from stream4d.model.data import DiffractionSlice
+from stream4d.model.setup import Setup
+from stream4d_dashboard.app import controls, header, shapes
+from stream4d_dashboard.app.derived import Rings
+from stream4d_dashboard.app.pane import Drawing, Pane
+from stream4d_dashboard.app.subject import Subject
+from stream4d_dashboard.app.viewer import Viewer
+from stream4d_dashboard.app.widgets import button, group, remark
+from stream4d_dashboard.figures.gallery import Gallery
+from stream4d_dashboard.figures.kinds import Chart, Figure, Picture
+from stream4d_dashboard.figures.markup import NOTHING, html, stage_summary
+from stream4d_dashboard.figures.summary import stage_values
+
+TILES = [f"tile{number}" for number in range(12)]
+PANES = ["real", "diffraction", "profile", *TILES]
+_SMALL_SECONDS = 0.6
+_SMALL_AT_ONCE = 2
+
+_rings = lru_cache(maxsize=4)(Rings)
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    """Elements to replace, each with its id in its markup, and plots to draw, by pane."""
+
+    elements: list[Markup]
+    drawings: dict[str, Drawing]
+
+
+class Screen:
+    """One viewer's screen. `pixels` is the side of a large view, as the browser reports it."""
+
+    def __init__(self, viewer: Viewer) -> None:
+        self.pixels = 600
+        self._viewer = viewer
+        self._profile, self._tiles = Pane("profile"), [Pane(name) for name in TILES]
+        self._drawn_at = dict.fromkeys(PANES, 0.0)
+        self._sent: dict[str, Markup] = {}
+        self._tried: tuple[np.ndarray, float, np.ndarray] | None = None
+        self._profiled: object = None
+
+    def changes(self) -> Changes:
+        viewer = self._viewer
+        elements = [self._real(), self._diffraction(), *self._small_panes()]
+        elements += [
+            make(viewer)
+            for make in (
+                *(header.status_bar, header.camera_buttons, header.tabs, header.scan_chooser),
+                *(header.alerts, header.notice, controls.real_tools, controls.diffraction_tools),
+                *(controls.control_card, controls.draft_bar),
+            )
+        ]
+        elements += [controls.readout(viewer.real), controls.readout(viewer.diffraction)]
+        by_id = {str(element[:60]).split('"')[1]: element for element in elements}
+        changed = [element for name, element in by_id.items() if self._sent.get(name) != element]
+        self._sent, drawings = by_id, {}
+        for pane in (viewer.real, viewer.diffraction, self._profile, *self._tiles):
+            if pane.drawing is not None:
+                drawings[pane.name], pane.drawing = pane.drawing, None
+        return Changes(changed, drawings)
+
+    def _real(self) -> Markup:
+        viewer, pane = self._viewer, self._viewer.real
+        gallery, subject = viewer.gallery, viewer.subject
+        figure = gallery and gallery.find(pane.key)
+        if gallery and not figure and not viewer.active_detector:
+            figure = gallery.find("image_adf")
+        pane.show(figure, self.pixels, moving=viewer.moving)
+        marks = []
+        region = subject and subject.setup and subject.setup.settings.strain.reference
+        if region and figure and figure.key.startswith("strain_"):
+            marks.append(shapes.draw_region(region, pane.window, "reference"))
+        if region := viewer.box or (viewer.selection and viewer.selection.region):
+            marks.append(shapes.draw_region(region, pane.window, "selection"))
+        overlay = shapes.layer(pane.window, *marks) if figure else NOTHING
+        return pane.markup(overlay, empty=self._why_empty())
+
+    def _why_empty(self) -> str:
+        viewer = self._viewer
+        if viewer.problem or viewer.subject:
+            return viewer.problem or ("Computing…" if viewer.draft else "This scan has no images.")
+        if not viewer.news:
+            return "There are no scans in this folder."
+        if viewer.scan:
+            return "Looking at the first frames…" if viewer.scan.running else "No frames came."
+        return f"Waiting for a scan from {viewer.news.status.source}"
+
+    def _diffraction(self) -> Markup:
+        viewer, pane = self._viewer, self._viewer.diffraction
+        subject, gallery = viewer.subject, viewer.gallery
+        if not subject or not gallery:
+            pane.show(None, self.pixels)
+            return pane.markup()
+        figure, peaks = self._find(gallery, pane.key), None
+        if pane.key == "pattern" or not figure:
+            figure, peaks = self._pattern(subject, gallery)
+        pane.show(figure, self.pixels, moving=viewer.moving)
+        marks = []
+        if isinstance(figure, Picture) and subject.setup and _is_as_recorded(figure, subject):
+            marks.append(shapes.draw_detector(viewer.shape_of(viewer.active_detector), pane.window))
+            marks.append(shapes.draw_disks(peaks, (subject.setup.beam.radius or 3.0) + 1))
+        return pane.markup(shapes.layer(pane.window, *marks) if figure else NOTHING)
+
+    def _find(self, gallery: Gallery, key: str) -> Figure | None:
+        """While something is selected, the Bragg vector map is the selection's."""
+        figure, selection = gallery.find(key), self._viewer.selection
+        if key == "bvm" and isinstance(figure, Picture) and selection and selection.size > 1:
+            data = selection.vector_map
+            data = np.full(figure.data.shape, np.nan) if data is None else data
+            return replace(figure, data=data, note=selection.coverage(selection.peak_count))
+        return figure
+
+    def _pattern(
+        self, subject: Subject, gallery: Gallery
+    ) -> tuple[Figure | None, np.ndarray | None]:
+        """The selection's pattern, else the camera's latest, else the mean; and its disks."""
+        selection, latest, mean = self._viewer.selection, subject.latest, gallery.find("dp_mean")
+        units = mean.units if mean else ""
+        if selection and selection.mean is None:
+            scanned = selection.peak_count or not self._viewer.moving
+            note = "no frame was kept here" if scanned else "not yet scanned"
+            empty = np.full(subject.scene.frame_shape, np.nan)
+            picture = gallery.picture("pattern", DiffractionSlice(empty, units))
+            return replace(
+                picture, title="Pattern", note=f"{selection.place()}: {note}"
+            ), selection.peaks
+        if selection and selection.mean is not None:
+            title = "Pattern" if selection.size == 1 else "Mean of the region"
+            frame, peaks, note = (
+                selection.mean,
+                selection.peaks,
+                selection.coverage(selection.frame_count),
+            )
+        elif latest:
+            title, frame, peaks = "Latest pattern", latest.frame, latest.peaks
+            note = "row {}, column {}".format(*divmod(latest.position, subject.scene.scan_shape[1]))
+        else:
+            if self._viewer.threshold and subject.setup:
+                self._select_middle(subject)
+            return mean, None
+        if subject.setup and subject.finds_disks and (not selection or selection.size == 1):
+            peaks = self._disks(frame, peaks, subject.setup)
+            note += f" · {len(peaks)} disk{'s' * (len(peaks) != 1)}"
+        picture = gallery.picture("pattern", DiffractionSlice(frame, units))
+        return replace(picture, title=title, note=note), peaks
+
+    def _select_middle(self, subject: Subject) -> None:
+        """A threshold can only be judged on a single pattern."""
+        from stream4d_dashboard.app.selection import Selection
+
+        row, col = (size // 2 for size in subject.scene.scan_shape)
+        self._viewer.selection = Selection((row, row + 1, col, col + 1), subject)
+
+    def _disks(self, frame: np.ndarray, stored: np.ndarray | None, setup: Setup) -> np.ndarray:
+        """The scan's own disks, unless another threshold is being tried or they are still to come."""
+        threshold = self._viewer.threshold
+        if stored is not None and threshold is None:
+            return stored
+        threshold = threshold or setup.settings.disks.threshold
+        if not self._tried or self._tried[0] is not frame or self._tried[1] != threshold:
+            found = _finder(setup, threshold).find(np.ascontiguousarray(frame[None], np.float32))
+            self._tried = frame, threshold, found.data
+        return self._tried[2]
+
+    def _small_panes(self) -> list[Markup]:
+        """The profile and the tiles. In mid-scan they take turns, so the large views stay prompt."""
+        viewer, now = self._viewer, time.monotonic()
+        figures, about = self._tab_content()
+        pages = _pages(figures)
+        page = min(viewer.page, len(pages) - 1)
+        shown, columns = pages[page], _columns(pages[page])
+        wanted = dict(zip(self._tiles, [*shown, *[None] * len(TILES)], strict=False))
+        wanted[self._profile] = self._radial_profile()
+        behind = [
+            pane for pane, figure in wanted.items() if viewer.moving and pane.is_behind(figure)
+        ]
+        behind.sort(key=lambda pane: self._drawn_at[pane.name])
+        due = [p for p in behind[:_SMALL_AT_ONCE] if now - self._drawn_at[p.name] > _SMALL_SECONDS]
+        for pane, figure in wanted.items():
+            if pane in due or pane not in behind:
+                pane.show(figure, self.pixels // columns, moving=viewer.moving)
+        self._drawn_at |= {pane.name: now for pane in due}
+        large = {pane.figure.key for pane in (viewer.real, viewer.diffraction) if pane.figure}
+        elements = [self._profile.markup()]
+        for pane in self._tiles:
+            is_large = pane.figure is not None and pane.figure.key in large
+            elements.append(pane.markup(style="enlarged" * is_large))
+        if len(pages) > 1:
+            turns = [button(str(n + 1), ("turn_page", n), on=n == page) for n in range(len(pages))]
+            about += html('<div class="pages">{}{}</div>', remark("Page"), group(*turns))
+        template = '<div id="about" data-columns="{}">{}</div>'
+        return [*elements, html(template, columns, about)]
+
+    def _radial_profile(self) -> Figure | None:
+        subject, pattern = self._viewer.subject, self._viewer.diffraction.figure
+        if not subject or not subject.setup or not isinstance(pattern, Picture):
+            return None
+        if not _is_as_recorded(pattern, subject):
+            return None
+        fresh = time.monotonic() - self._drawn_at["profile"] < _SMALL_SECONDS
+        if self._profile.figure and (
+            pattern.data is self._profiled or (self._viewer.moving and fresh)
+        ):
+            return self._profile.figure
+        self._profiled = pattern.data
+        calibration: Calibration = subject.scene.calibration
+        return _rings(subject.setup, calibration).chart(pattern)
+
+    def _tab_content(self) -> tuple[list[Figure], Markup]:
+        viewer, stages = self._viewer, header.stages_of(self._viewer)
+        if not (gallery := viewer.gallery):
+            return [], NOTHING
+        overview = [self._find(gallery, figure.key) or figure for figure in gallery.overview()]
+        if viewer.tab not in stages:
+            return overview, NOTHING
+        report, progress = stages[viewer.tab], header.own_progress(viewer)
+        if report and not progress:
+            figures = gallery.stage(viewer.tab) if report.status == "done" else []
+            return figures, stage_summary(report, stage_values(gallery.scene, viewer.tab))
+        if report:
+            return [], stage_summary(report, report.values)
+        share = progress.fraction if progress and progress.step == viewer.tab else 0
+        template = '<div class="progress"><p>{}</p><div><i style="width:{:.0%}"></i></div></div>'
+        running = progress and progress.step == viewer.tab
+        return [], html(template, "Running…" if running else "Waiting for its turn…", share)
+
+
+@lru_cache(maxsize=4)
+def _finder(setup: Setup, threshold: float):  # type: ignore[no-untyped-def]  # noqa: ANN202
+    settings = setup.settings.disks.model_copy(update={"threshold": threshold})
+    return make_finder(setup.beam, setup.bad_pixels, settings)
+
+
+def _is_as_recorded(picture: Picture, subject: Subject) -> bool:
+    """Whether a picture is on the detector's own grid, so that detectors can be drawn on it."""
+    moved = picture.key in ("bvm_calibrated", "probe")
+    return picture.extent == subject.scene.frame_shape and not moved
+
+
+def _pages(figures: list[Figure]) -> list[list[Figure]]:
+    """A picture takes one cell of the grid, and a chart or a table a row of three."""
+    pages: list[list[Figure]] = [[]]
+    for figure in figures:
+        if _cells([*pages[-1], figure]) > len(TILES):
+            pages.append([])
+        pages[-1].append(figure)
+    return pages
+
+
+def _cells(figures: list[Figure]) -> int:
+    return sum(1 if isinstance(figure, Picture) else 3 for figure in figures)
+
+
+def _columns(figures: list[Figure]) -> int:
+    pictures = sum(isinstance(figure, Picture) for figure in figures)
+    charts = sum(isinstance(figure, Chart) for figure in figures)
+    return 1 if pictures <= 1 else 2 if -(-pictures // 2) + charts <= 3 else 3

@@ -1,0 +1,165 @@
+"""One browser page: its Bokeh document, and the thread that keeps it up to date.
+
+The page acknowledges each screen once it has painted it, and is sent no other until then. So a
+frozen or hidden page costs nothing, and a slow one skips screens rather than queueing them.
+"""
+
+import json
+import logging
+import queue
+import threading
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from bokeh.core.properties import String
+from bokeh.document import Document
+from bokeh.events import DocumentReady
+from bokeh.model import DataModel
+from bokeh.models import Column, CustomJS
+
+from stream4d_dashboard.app.actions import Actions
+from stream4d_dashboard.app.background import explain
+from stream4d_dashboard.app.feed import Feed
+from stream4d_dashboard.app.library import Library
+from stream4d_dashboard.app.pane import Drawing
+from stream4d_dashboard.app.screen import PANES, TILES, Changes, Screen
+from stream4d_dashboard.app.viewer import Viewer
+from stream4d_dashboard.figures.kinds import Chart
+from stream4d_dashboard.figures.markup import asset
+from stream4d_dashboard.figures.plots import ChartPlot, PixelPlot
+
+log = logging.getLogger("stream4d")
+
+_SCREEN_SECONDS = 0.08
+_IDLE_SECONDS = 0.12
+_PRESSED_SECONDS = 2.0
+
+
+class Wire(DataModel):
+    """JSON both ways: the elements that have changed, and what the viewer has done."""
+
+    elements = String(default="")
+    orders = String(default="")
+
+
+class Canvas:
+    """The Bokeh root of one pane."""
+
+    def __init__(self, name: str) -> None:
+        self.root = Column(sizing_mode="stretch_both", name=name)
+        self._pixels: PixelPlot | None = None
+        self._chart: ChartPlot | None = None
+
+    def draw(self, drawing: Drawing) -> None:
+        if isinstance(drawing, Chart):
+            if self._chart and self._chart.suits(drawing):
+                self._chart.show(drawing)
+            else:
+                self._chart = ChartPlot(drawing)
+            self._pixels, plot = None, self._chart.plot
+        else:
+            self._pixels = self._pixels or PixelPlot(f"{self.root.name}_pixels")
+            self._pixels.show(drawing)
+            self._chart, plot = None, self._pixels.plot
+        if self.root.children != [plot]:
+            plot.sizing_mode = "stretch_both"
+            self.root.children = [plot]
+
+
+class Session:
+    def __init__(
+        self, document: Document, library: Library, feed: Feed | None, file: Path | None
+    ) -> None:
+        self._document = document
+        self._viewer = Viewer(library, feed, file)
+        self._screen, self._actions = Screen(self._viewer), Actions(self._viewer)
+        self._orders: queue.SimpleQueue[list[Any] | None] = queue.SimpleQueue()
+        self._thread = threading.Thread(target=self._run, name="viewer", daemon=True)
+        self._canvases = {name: Canvas(name) for name in PANES}
+        self._wire, self._count, self._painted = Wire(name="wire"), 0, True
+        self._wire.on_change("orders", self._hear)
+        self._wire.js_on_change("elements", CustomJS(code="stream4d.receive(cb_obj.elements)"))
+        ready = CustomJS(args={"wire": self._wire}, code="stream4d.start(wire)")
+        document.js_on_event(DocumentReady, ready)
+        document.on_session_destroyed(lambda context: self._orders.put(None))
+        document.config.update(reconnect_session=False, notify_connection_status=False)
+        document.js_on_event("connection_lost", CustomJS(code="stream4d.lost()"))
+        for root in (self._wire, *(canvas.root for canvas in self._canvases.values())):
+            document.add_root(root)
+        document.title, document.template = "stream4d", str(asset("dashboard.html"))
+        style = asset("figures.css") + asset("dashboard.css")
+        document.template_variables.update(style=style, script=asset("dashboard.js"), tiles=TILES)
+
+    def _hear(self, attr: str, old: str, new: str) -> None:
+        for order in json.loads(new)["orders"]:
+            self._orders.put(order)
+        if self._thread.ident is None:
+            self._thread.start()
+
+    def _run(self) -> None:
+        due, acted = 0.0, False
+        while True:
+            wait = max(0.0, due - time.monotonic()) if self._painted else None
+            try:
+                order = self._orders.get(timeout=wait)
+            except queue.Empty:
+                order = []
+            if order is None:
+                return
+            if order:
+                acted |= self._obey(*order)
+                due = 0.0 if acted else due
+            else:
+                began = time.monotonic()
+                self._update(afresh=acted)
+                due, acted = began + self._interval(), False
+
+    def _obey(self, name: str, *arguments: Any) -> bool:
+        """Whether the screen may have to change."""
+        if name == "painted":
+            self._painted = True
+            return False
+        try:
+            if name == "resize":
+                self._screen.pixels = min(max(int(arguments[0]), 64), 2048)
+            else:
+                self._actions.perform(name, list(arguments))
+        except Exception as error:
+            self._viewer.tell(explain(error))
+        return True
+
+    def _interval(self) -> float:
+        news = self._viewer.news
+        if news and news.pressed:
+            return _PRESSED_SECONDS
+        return _IDLE_SECONDS if self._painted else _SCREEN_SECONDS
+
+    def _update(self, *, afresh: bool) -> None:
+        try:
+            self._viewer.refresh(afresh=afresh)
+        except LookupError:
+            pass  # a new scan has just begun, and the next refresh will find it
+        except Exception as error:
+            self._viewer.tell(explain(error))
+        try:
+            changes = self._screen.changes()
+        except Exception:
+            log.exception("the dashboard could not draw its screen")
+            time.sleep(_PRESSED_SECONDS)
+            return
+        if changes.elements or changes.drawings:
+            self._painted = False
+            try:
+                self._document.add_next_tick_callback(partial(self._send, changes))
+            except (AttributeError, RuntimeError):  # the session has just been destroyed
+                self._orders.put(None)
+
+    def _send(self, changes: Changes) -> None:
+        self._count += 1
+        try:
+            for name, drawing in changes.drawings.items():
+                self._canvases[name].draw(drawing)
+        finally:
+            self._wire.elements = json.dumps({"count": self._count, "elements": changes.elements})

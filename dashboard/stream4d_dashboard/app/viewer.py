@@ -1,0 +1,197 @@
+"""What one viewer has chosen to look at, and the scan as it is therefore shown to them."""
+
+import dataclasses
+import time
+from functools import partial
+from pathlib import Path
+
+from stream4d.analysis.detectors import virtual_detectors
+from stream4d.live.status import ScanStatus
+from stream4d.model.errors import InputError
+from stream4d_dashboard.app.background import Background
+from stream4d_dashboard.app.derived import Orientation, Phase, phase_of
+from stream4d_dashboard.app.draft import Draft
+from stream4d_dashboard.app.feed import Feed, News
+from stream4d_dashboard.app.library import Library, open_subject
+from stream4d_dashboard.app.pane import Pane
+from stream4d_dashboard.app.selection import Selection
+from stream4d_dashboard.app.shapes import Shape
+from stream4d_dashboard.app.subject import Subject
+from stream4d_dashboard.figures.gallery import Gallery
+from stream4d_dashboard.figures.kinds import Window
+
+_NOTICE_SECONDS = 6.0
+
+
+class Viewer:
+    """Used by one thread only.
+
+    Attributes
+    ----------
+    chosen
+        The file being browsed; None follows the camera.
+    threshold, orientation
+        Values that are being tried out, and that nothing else uses yet.
+    sketch
+        A detector's name and shape, from the start of a drag until the scan has caught up.
+    box
+        The region being dragged out.
+    """
+
+    def __init__(self, library: Library, feed: Feed | None, chosen: Path | None) -> None:
+        self.library, self.feed, self.chosen = library, feed, chosen
+        self.real, self.diffraction = Pane("real", "image_adf"), Pane("diffraction", "pattern")
+        self.tab, self.page, self.material = "", 0, "Au"
+        self.threshold: float | None = None
+        self.orientation: Orientation | None = None
+        self.sketch: tuple[str, Shape] | None = None
+        self.dragging = False
+        self.box: Window | None = None
+        self.selection: Selection | None = None
+        self.draft: Draft | None = None
+        self.news: News | None = None
+        self.subject: Subject | None = None
+        self.gallery: Gallery | None = None
+        self.detectors: dict[str, Shape] = {}
+        self.problem = ""
+        self._notice = ("", 0.0)
+        self._phase: Background[Phase | None] = Background()
+        self._parts: tuple[object, ...] = ()
+
+    @property
+    def scan(self) -> ScanStatus | None:
+        """The camera's running or last scan, whatever is being looked at."""
+        return self.news and self.news.status.scan
+
+    @property
+    def steers(self) -> bool:
+        """Whether the scan on the screen is the camera's, so that changes go to the pipeline."""
+        return bool(self.feed) and (
+            self.chosen is None or bool(self.scan and self.scan.path == self.chosen)
+        )
+
+    @property
+    def moving(self) -> bool:
+        return self.steers and bool(self.scan and self.scan.running)
+
+    @property
+    def active_detector(self) -> str:
+        """The detector whose image is in the large view; empty for any other map."""
+        name = self.real.key.removeprefix("image_")
+        return name if self.real.key.startswith("image_") and self.shape_of(name) else ""
+
+    def shape_of(self, name: str) -> Shape | None:
+        if self.sketch and self.sketch[0] == name:
+            return self.sketch[1]
+        return self.detectors.get(name)
+
+    @property
+    def shown_orientation(self) -> Orientation:
+        if self.orientation:
+            return self.orientation
+        if self.subject and not self.subject.finished and self.news and self.news.phase:
+            return self.news.phase.orientation
+        known = self.subject and self.subject.scene.calibration
+        return (
+            Orientation(known.rotation_deg or 0.0, bool(known.flip))
+            if known
+            else Orientation(0, False)
+        )
+
+    @property
+    def notice(self) -> str:
+        text, since = self._notice
+        return text if time.monotonic() - since < _NOTICE_SECONDS else ""
+
+    def tell(self, text: str) -> None:
+        self._notice = text[:1].upper() + text[1:], time.monotonic()
+
+    def refresh(self, *, afresh: bool) -> None:
+        """Catch up with the pipeline and the folder."""
+        self.news = self.feed and self.feed.news(afresh=afresh)
+        if not self.feed and self.chosen is None:
+            self.chosen = next(iter(self.library.paths()), None)
+        live = self.news.subject if self.news and self.steers else None
+        saved, self.problem = None, ""
+        try:
+            saved = self._saved(live)
+        except InputError as error:
+            self.problem = str(error)
+        base = saved or live
+        if (base and base.path) != (self.subject and self.subject.path):
+            self._start_afresh()
+        self._assemble(saved and self._drafted(saved), live)
+        if self.selection and self.subject:
+            self.selection.gather(self.subject)
+        if self.sketch and not self.dragging and not (self.draft and self.draft.working):
+            self.sketch = None
+
+    def _saved(self, live: Subject | None) -> Subject | None:
+        if not self.steers:
+            return self.chosen and open_subject(self.chosen)
+        path = self.scan.path if self.scan and not self.scan.running else None
+        return open_subject(path) if path and path.exists() else None
+
+    def _start_afresh(self) -> None:
+        self.selection = self.draft = self.sketch = self.box = None
+        self.page, self._phase = 0, Background()
+
+    def _drafted(self, saved: Subject) -> Subject:
+        if not (draft := self.draft):
+            return saved
+        subject = draft.applied_to(saved)
+        if draft.error or (draft.saving and not draft.working):
+            self.tell(draft.error or f"saved the {draft.what} in {saved.path.name}")
+            self.draft = None
+            return open_subject(saved.path)
+        return subject
+
+    def _assemble(self, saved: Subject | None, live: Subject | None) -> None:
+        base, phase = saved or live, None
+        if base and self.orientation:
+            work = partial(phase_of, base.scene, self.orientation)
+            self._phase.request((base, self.orientation), work, share=0.3 if self.moving else 1)
+            phase = self._phase.value
+        if self._parts == (saved, live, phase):
+            return
+        self._parts, subject = (saved, live, phase), base
+        if saved and live:
+            subject = _with_live_changes(saved, live)
+        if subject and phase:
+            scene = subject.scene
+            notes = {**scene.notes, **dict.fromkeys(phase.results, phase.note)}
+            scene = dataclasses.replace(
+                scene, results={**scene.results, **phase.results}, notes=notes
+            )
+            subject = dataclasses.replace(subject, scene=scene)
+        setup = subject and subject.setup
+        if setup is not (self.subject and self.subject.setup):
+            detectors = virtual_detectors(setup) if setup else {}
+            self.detectors = {name: d.model_dump(mode="json") for name, d in detectors.items()}
+        if not subject or not self.gallery or self.gallery.scene is not subject.scene:
+            self.gallery = subject and Gallery(subject.scene)
+        self.subject = subject
+
+
+def _with_live_changes(saved: Subject, live: Subject) -> Subject:
+    """The camera's last scan, with the images of detectors that its file does not have yet."""
+    if not saved.setup or not live.setup:
+        return saved
+    before, now = saved.setup.settings, live.setup.settings
+    if (before.detectors, before.disks) == (now.detectors, now.disks):
+        return dataclasses.replace(saved, latest=live.latest)
+    results = dict(saved.scene.results)
+    for name in {*before.detectors, *now.detectors}:
+        if before.detectors.get(name) != now.detectors.get(name):
+            results.pop(key := f"image_{name}", None)
+            results |= {key: live.scene.results[key]} if key in live.scene.results else {}
+    settings = before.model_copy(update={"detectors": now.detectors, "disks": now.disks})
+    return dataclasses.replace(
+        saved,
+        scene=dataclasses.replace(saved.scene, results=results),
+        setup=dataclasses.replace(
+            saved.setup, settings=settings, detector_masks=live.setup.detector_masks
+        ),
+        frames=live.frames,
+        latest=live.latest,
+    )

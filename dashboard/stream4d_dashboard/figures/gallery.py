@@ -1,0 +1,197 @@
+"""Chooses and describes the figures of a scene."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from stream4d.model.data import Curve, DiffractionSlice, PointList, RealSlice, Result
+from stream4d_dashboard.figures.colours import sample, symmetric_limits
+from stream4d_dashboard.figures.kinds import Chart, Figure, Limits, Picture, Table
+from stream4d_dashboard.figures.looks import LOOKS, SHARED_CHARTS, SHARED_SCALES, look_of
+from stream4d_dashboard.scene import Scene
+
+MOST_LAYERS = 24
+_MOST_POINTS = 2000
+_HEADLINES = (
+    *("ssb_phase", "com", "dpc_phase", "strain_exx", "strain_eyy", "strain_exy", "class_labels"),
+    *("amorphous_dilation", "rdf_g", "fem_mean", "counting_pixels", "bvm", "dp_mean", "dp_max"),
+)
+_USUAL_IMAGES = ("image_bf", "image_abf", "image_adf")
+
+
+class Gallery:
+    """Every figure of a scene, each made once. Layer 2 of a stack has the key `name:2`."""
+
+    def __init__(self, scene: Scene) -> None:
+        self.scene = scene
+        self.results = dict(scene.results)
+        if "com" not in self.results and (field := deflection_field(scene)):
+            self.results["com"] = field
+        self._made: dict[str, list[Figure]] = {}
+
+    def figures(self, name: str) -> list[Figure]:
+        """A result's figure, or one for each layer of a stack. None if it is absent or empty."""
+        if name not in self._made:
+            self._made[name] = self._make(name) if name in self.results else []
+        return self._made[name]
+
+    def find(self, key: str) -> Figure | None:
+        names = dict.fromkeys([key, key.rpartition(":")[0]])
+        return next((f for name in names for f in self.figures(name) if f.key == key), None)
+
+    def overview(self) -> list[Figure]:
+        """The virtual images, users' own results, and the chief figure of each analysis."""
+        staged = {name for report in self.scene.stages.values() for name in report.results}
+        own = [n for n in self._worth_showing(self.results) if n not in LOOKS]
+        own = [name for name in own if name not in staged or name.startswith("image_")]
+        return self._all([*_USUAL_IMAGES, *own, *_HEADLINES, "image_total"])
+
+    def stage(self, name: str) -> list[Figure]:
+        names = self._worth_showing(self.scene.stages[name].results)
+        known = list(LOOKS)
+        names.sort(key=lambda name: known.index(name) if name in LOOKS else len(known))
+        return self._all(["com", *names] if name == "dpc" and names else names)
+
+    def others(self) -> list[Figure]:
+        """The results that no stage made."""
+        staged = {name for report in self.scene.stages.values() for name in report.results}
+        shown = {figure.key for figure in self.overview()} | staged
+        return self._all(name for name in self._worth_showing(self.results) if name not in shown)
+
+    def _all(self, names: Iterable[str]) -> list[Figure]:
+        return [figure for name in names for figure in self.figures(name)]
+
+    def _worth_showing(self, names: Iterable[str]) -> list[str]:
+        """Those that are not part of another's figure, nor a mask that is the same all over."""
+        return [
+            name
+            for name in names
+            if name in self.results
+            and name not in self._parts
+            and not ((data := self.results[name].data).dtype == bool and data.all() == data.any())
+        ]
+
+    @cached_property
+    def _parts(self) -> set[str]:
+        axes = {result.axis for result in self.results.values() if isinstance(result, Curve)}
+        joined = (
+            name
+            for first, names in SHARED_CHARTS.items()
+            for name in names
+            if name != first and first in self.results
+        )
+        return axes.union(joined)
+
+    def _make(self, name: str) -> list[Figure]:
+        result = self.results[name]
+        if isinstance(result, PointList):
+            return [Table(name, look_of(name).title, result.data)]
+        if not result.data.size or result.data.dtype.kind not in "biufc":
+            return []
+        if isinstance(result, Curve):
+            return [self._chart(name, result)]
+        if not isinstance(result, RealSlice | DiffractionSlice) or result.data.ndim < 2:
+            return []
+        picture = self.picture(name, result)
+        if result.data.ndim == 2:
+            return [picture]
+        layers = result.data.reshape(-1, *result.data.shape[-2:])[:MOST_LAYERS]
+        labels = [*result.labels, *map(str, range(len(result.labels), len(layers)))]
+        return [
+            _layer(replace(picture, data=layer), number, label)
+            for number, (layer, label) in enumerate(zip(layers, labels, strict=False))
+        ]
+
+    def picture(self, name: str, result: RealSlice | DiffractionSlice) -> Picture:
+        """A result as a picture with this scene's scale."""
+        scene, look, data = self.scene, look_of(name), result.data
+        real, plain = isinstance(result, RealSlice), data.dtype.kind not in "bc"
+        colours = look.colours or ("viridis" if real else "heat")
+        if not plain:
+            colours = "grey" if data.dtype == bool else "wheel"
+        on_camera = name in ("dark", "gain")
+        q_size = None if on_camera else scene.calibration.q_pixel_size
+        return Picture(
+            name,
+            look.title,
+            data,
+            "real" if real else "diffraction",
+            scene.scan_shape if real else (data.shape[-2], data.shape[-1]),
+            colours,
+            result.units if look.units is None else look.units,
+            look.factor,
+            plain and not real if look.log is None else look.log,
+            scene.calibration.scan_step if real else q_size,
+            self._direction(name) if look.axes else None,
+            self._shared_limits(name),
+            result.labels if data.ndim == 2 else (),
+            scene.notes.get(name, ""),
+        )
+
+    def _direction(self, name: str) -> float:
+        if not name.startswith(("strain_", "amorphous_")):
+            return 0.0
+        stage = self.scene.stages.get("strain" if name[0] == "s" else "amorphous_strain")
+        if stage and stage.status == "done":
+            return float(stage.values.get("direction_deg", 0.0))
+        return float(self.scene.settings.get("strain", {}).get("direction_deg", 0.0))
+
+    def _shared_limits(self, name: str) -> Limits | None:
+        group = next((names for names in SHARED_SCALES if name in names), ())
+        maps = [self.results[other].data for other in group if other in self.results]
+        factor = look_of(name).factor
+        return min((symmetric_limits(sample(m, 4096) * factor) for m in maps), default=None)
+
+    def _chart(self, name: str, curve: Curve) -> Chart:
+        look, length = look_of(name), curve.data.shape[-1] if curve.data.ndim else 1
+        axis = self.results.get(curve.axis)
+        x, x_label = np.arange(length, dtype=float), "index"
+        if isinstance(axis, Curve) and axis.data.shape == (length,):
+            quantity = curve.axis.rpartition("_")[2]
+            x, x_label = axis.data, f"{quantity} ({axis.units})" if axis.units else quantity
+        curves = {}
+        for member, label in SHARED_CHARTS.get(name, {name: ""}).items():
+            if member in self.results and self.results[member].data.size % length == 0:
+                layers = self.results[member].data.reshape(-1, length)[:MOST_LAYERS]
+                for number, layer in enumerate(layers):
+                    curves[f"{label} {number}".strip() if len(layers) > 1 else label] = layer
+        step = -(-length // _MOST_POINTS)
+        thinned = {label: np.real(y[::step]).astype(float) for label, y in curves.items()}
+        x = np.real(x[::step]).astype(float)
+        log = bool(look.log) and any((y > 0).any() for y in thinned.values())
+        marks = self._thresholds() if name == "counting_pixels" else ()
+        return Chart(name, look.title, x, thinned, x_label, curve.units, log, marks)
+
+    def _thresholds(self) -> tuple[tuple[str, float], ...]:
+        keys = {"electron": "counting_threshold", "X-ray": "counting_xray_threshold"}
+        stats = self.scene.stats
+        return tuple((label, stats[key]) for label, key in keys.items() if stats.get(key))
+
+
+def _layer(picture: Picture, number: int, label: str) -> Picture:
+    name = picture.key
+    if name == "strain_per_grain" and f"strain_{label}" in LOOKS:
+        look = LOOKS[f"strain_{label}"]
+        colours = look.colours or "viridis"
+        picture = replace(picture, colours=colours, units=look.units or "", factor=look.factor)
+    if name.startswith("class_") and label != str(number):
+        return replace(
+            picture, key=f"{name}:{number}", title=f"{picture.title} {number}", note=label
+        )
+    return replace(picture, key=f"{name}:{number}", title=f"{picture.title} {label}")
+
+
+def deflection_field(scene: Scene) -> Result | None:
+    """A finished scan's centre of mass about the origin, in scan axes, as x + iy."""
+    results = scene.results
+    if "dpc_deflection_x" in results and "dpc_deflection_y" in results:
+        x, y = results["dpc_deflection_x"], results["dpc_deflection_y"]
+        return RealSlice(x.data + 1j * y.data, getattr(x, "units", ""))
+    if not {"com_x", "com_y", "origin_x", "origin_y"} <= results.keys():
+        return None
+    shifts = [results[f"com_{axis}"].data - results[f"origin_{axis}"].data for axis in "xy"]
+    centred = [shift - (np.median(sample(shift)) if len(sample(shift)) else 0) for shift in shifts]
+    along, across = np.tensordot(scene.calibration.detector_to_scan(), centred, 1)
+    return RealSlice(along + 1j * across, "Å⁻¹" if scene.calibration.q_pixel_size else "pixels")

@@ -1,0 +1,118 @@
+"""The title and colours of each known result. Any other is shown by its type."""
+
+import math
+from dataclasses import dataclass
+
+from stream4d_dashboard.figures.kinds import Colours
+
+
+@dataclass(frozen=True)
+class Look:
+    """`units` replace the result's own, after `factor`. `axes` draws x and y on the map."""
+
+    title: str
+    colours: Colours | None = None
+    units: str | None = None
+    factor: float = 1.0
+    log: bool | None = None
+    axes: bool = False
+
+
+def _strain(title: str) -> Look:
+    return Look(title, "diverging", "%", 100.0, axes=True)
+
+
+LOOKS = {
+    "image_bf": Look("Bright field", "grey"),
+    "image_abf": Look("Annular bright field", "grey"),
+    "image_adf": Look("Annular dark field", "grey"),
+    "image_total": Look("Total", "grey"),
+    "com": Look("Centre of mass", "wheel", axes=True),
+    "com_x": Look("Centre of mass, x", axes=True),
+    "com_y": Look("Centre of mass, y", axes=True),
+    "dp_mean": Look("Mean pattern"),
+    "dp_max": Look("Maximum pattern"),
+    "bvm": Look("Bragg vector map"),
+    "probe": Look("Probe", log=False),
+    "peaks": Look("Disks per position"),
+    "electrons": Look("Electrons per position"),
+    "valid": Look("Frames received"),
+    "dark": Look("Dark reference", "grey", log=False),
+    "gain": Look("Gain reference", "grey", log=False),
+    "counting_pixels": Look("Counting histogram", log=True),
+    "origin_x": Look("Origin, x", axes=True),
+    "origin_y": Look("Origin, y", axes=True),
+    "origin_residual_x": Look("Origin residual, x", "diverging", axes=True),
+    "origin_residual_y": Look("Origin residual, y", "diverging", axes=True),
+    "bvm_calibrated": Look("Calibrated vector map"),
+    "radial_profile": Look("Radial profile", log=True),
+    "strain_exx": _strain("Strain εxx"),
+    "strain_eyy": _strain("Strain εyy"),
+    "strain_exy": _strain("Shear εxy"),
+    "strain_theta": Look("Lattice rotation θ", "diverging", "°", math.degrees(1), axes=True),
+    "strain_error": Look("Strain error, 1σ", units="%", factor=100.0),
+    "strain_grains": Look("Grains", "labels"),
+    "strain_per_grain": _strain("Per grain"),
+    "strain_lattices": Look("Lattices"),
+    "amorphous_exx": _strain("Amorphous εxx"),
+    "amorphous_eyy": _strain("Amorphous εyy"),
+    "amorphous_exy": _strain("Amorphous εxy"),
+    "amorphous_dilation": _strain("Dilation"),
+    "amorphous_error": Look("Strain error, 1σ", units="%", factor=100.0),
+    "class_labels": Look("Classes", "labels"),
+    "class_patterns": Look("Class"),
+    "class_weights": Look("Weight of class"),
+    "phase_labels": Look("Phases", "labels"),
+    "halo_labels": Look("Amorphous regions", "labels"),
+    "halo_profile": Look("Halo profile", log=True),
+    "rdf_g": Look("Pair distribution g(r)"),
+    "rdf_reduced": Look("Reduced distribution G(r)"),
+    "fem_mean": Look("Normalised variance"),
+    "dpc_phase": Look("DPC phase", "heat"),
+    "dpc_deflection_x": Look("Deflection, x", "diverging", axes=True),
+    "dpc_deflection_y": Look("Deflection, y", "diverging", axes=True),
+    "ssb_phase": Look("SSB phase", "heat"),
+    "ssb_amplitude": Look("SSB amplitude", "grey"),
+}
+
+STAGE_TITLES = {
+    "followed_images": "Descan",
+    "amorphous_strain": "Amorphous strain",
+    "rdf": "RDF",
+    "fem": "FEM",
+    "dpc": "DPC",
+    "ssb": "SSB",
+}
+
+SHARED_SCALES = (
+    ("strain_exx", "strain_eyy", "strain_exy"),
+    ("amorphous_exx", "amorphous_eyy", "amorphous_exy", "amorphous_dilation"),
+    ("origin_residual_x", "origin_residual_y"),
+    ("dpc_deflection_x", "dpc_deflection_y"),
+)
+"""Maps that are compared by eye, and so have one colour scale."""
+
+SHARED_CHARTS = {
+    "fem_mean": {"fem_mean": "mean", "fem_median": "median"},
+    "counting_pixels": {"counting_pixels": "pixels", "counting_events": "local maxima"},
+}
+"""Curves that are drawn together, under the first one's name."""
+
+
+def look_of(name: str) -> Look:
+    if name in LOOKS:
+        return LOOKS[name]
+    if name.startswith("image_"):
+        return Look(f"Detector {name.removeprefix('image_')}", "grey")
+    return Look(spoken(name), "labels" if name.endswith("_labels") else None)
+
+
+def stage_title(name: str) -> str:
+    return STAGE_TITLES.get(name) or spoken(name)
+
+
+def spoken(name: str) -> str:
+    """A name as words."""
+    first, *rest = name.split("_")
+    first = first.upper() if first in STAGE_TITLES else first[:1].upper() + first[1:]
+    return " ".join([first, *rest])

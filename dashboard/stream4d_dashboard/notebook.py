@@ -1,0 +1,128 @@
+"""A finished scan in a notebook: a summary with thumbnails, and a plot of any result."""
+
+from typing import Any
+
+import numpy as np
+from bokeh import models
+from bokeh.layouts import gridplot
+
+from stream4d.formats.results import Results
+from stream4d.model.errors import InputError
+from stream4d_dashboard.figures import colours, markup
+from stream4d_dashboard.figures.gallery import Gallery
+from stream4d_dashboard.figures.kinds import Chart, Figure, Picture, Table
+from stream4d_dashboard.figures.markup import clipped, html, join
+from stream4d_dashboard.figures.plots import CARD, DIM, LINE, TEXT, ChartPlot, add_axis, plain
+from stream4d_dashboard.figures.still import still
+from stream4d_dashboard.figures.summary import frame_counts, shape_text
+from stream4d_dashboard.scene import scene_of
+
+_THUMBNAILS, _THUMBNAIL_PIXELS = 12, 112
+_PLOT_PIXELS, _PLOT_SIDE = 1024, 380
+
+
+def summary_html(results: Results) -> str:
+    """The frame counts, warnings, stages, chief figures and the names of the results."""
+    scene = scene_of(results)
+    pictures = [figure for figure in Gallery(scene).overview() if isinstance(figure, Picture)]
+    stages = {name: report.status for name, report in scene.stages.items()}
+    return str(
+        markup.asset("summary.html").format(
+            style=markup.asset("figures.css"),
+            scan_id=clipped(scene.scan_id, 200),
+            name=clipped(results.path.name),
+            shape=shape_text(scene.scan_shape, scene.frame_shape),
+            facts=markup.facts(frame_counts(scene) | stages),
+            warnings=markup.warning_list(scene.warnings, most=10),
+            figures=join(still(p, _THUMBNAIL_PIXELS) for p in pictures[:_THUMBNAILS]),
+            names=join(html("<span>{}</span> ", clipped(name)) for name in results),
+        )
+    )
+
+
+def plot(results: Results, name: str) -> Any:
+    """A Bokeh plot of a result: a grid of them for a stack, and a table for a table."""
+    gallery = Gallery(scene_of(results))
+    if name not in gallery.results:
+        results.result(name)  # says why it is missing
+    plots = [_plot(figure) for figure in gallery.figures(name)]
+    if not plots:
+        raise InputError(f"{name} is empty, so there is nothing to plot")
+    return plots[0] if len(plots) == 1 else gridplot(plots, ncols=2)  # type: ignore[call-overload]
+
+
+def _plot(figure: Figure) -> Any:
+    if isinstance(figure, Table):
+        return _table(figure)
+    drawn = _chart(figure) if isinstance(figure, Chart) else _picture(figure)
+    title = f"{figure.title}  {figure.note}".strip()
+    drawn.title = models.Title(text=plain(title), text_color=TEXT)
+    wheel = models.WheelZoomTool(zoom_on_axis=False)
+    drawn.add_tools(models.PanTool(), wheel, models.ResetTool(), models.SaveTool())
+    drawn.update(toolbar_location="above", background_fill_color=CARD, border_fill_color=CARD)
+    drawn.toolbar.logo = None
+    return drawn
+
+
+def _table(table: Table) -> models.DataTable:
+    names = table.data.dtype.names or ()
+    # A column's title is read as HTML.
+    columns = [
+        models.TableColumn(field=f"c{at}", title=str(html("{}", name)))
+        for at, name in enumerate(names)
+    ]
+    values = {f"c{at}": table.data[name].tolist() for at, name in enumerate(names)}
+    return models.DataTable(source=models.ColumnDataSource(values), columns=columns, height=240)
+
+
+def _chart(chart: Chart) -> models.Plot:
+    drawn = ChartPlot(chart)
+    drawn.plot.update(width=640, height=340)
+    if len(chart.curves) > 1:
+        items = [
+            models.LegendItem(label={"value": label}, renderers=[line])
+            for label, line in zip(chart.curves, drawn.lines, strict=False)
+        ]
+        look = {"label_text_color": TEXT, "background_fill_color": CARD, "border_line_color": LINE}
+        drawn.plot.add_layout(models.Legend(items=items, click_policy="hide", **look))
+    return drawn.plot
+
+
+def _picture(picture: Picture) -> models.Plot:
+    size, real = picture.pixel_size or 1.0, picture.space == "real"
+    units = "px" if not picture.pixel_size else "Å" if real else "Å⁻¹"
+    (rows, cols), longest = picture.extent, max(picture.extent)
+    drawn = models.Plot(
+        x_range=models.Range1d(-size / 2, (cols - 0.5) * size),
+        y_range=models.Range1d((rows - 0.5) * size, -size / 2),
+        frame_width=round(_PLOT_SIDE * max(cols / longest, 1 / markup.MOST_ASPECT)),
+        frame_height=round(_PLOT_SIDE * max(rows / longest, 1 / markup.MOST_ASPECT)),
+        outline_line_color=LINE,
+    )
+    for side, axis in (("left", "x"), ("below", "y")):
+        add_axis(drawn, side, f"{axis if real else 'q' + axis} ({units})")
+    place = {"image": "image", "x": -size / 2, "y": -size / 2, "dw": cols * size, "dh": rows * size}
+    values = colours.visible_part(picture, picture.whole, _PLOT_PIXELS, quick=False)
+    scale = colours.choose_scale(picture)
+    if picture.colours == "wheel":
+        pixels = colours.packed(colours.colour_indices(values, picture, scale), "wheel")
+        drawn.add_glyph(models.ColumnDataSource({"image": [pixels]}), models.ImageRGBA(**place))
+        return drawn
+    mapper = _mapper(picture, scale)
+    source = models.ColumnDataSource({"image": [(values * picture.factor).astype(np.float32)]})
+    drawn.add_glyph(source, models.Image(color_mapper=mapper, **place))
+    bar = models.ColorBar(color_mapper=mapper, title=plain(picture.units), width=12)
+    bar.update(background_fill_color=CARD, major_label_text_color=DIM, title_text_color=DIM)
+    drawn.add_layout(bar, "right")
+    drawn.add_tools(models.HoverTool(tooltips=[("x, y", "$y, $x"), ("value", "@image")]))
+    return drawn
+
+
+def _mapper(picture: Picture, scale: colours.Scale) -> models.ColorMapper:
+    codes = colours.hex_colours(picture.colours)
+    if picture.colours == "labels":
+        count = min(int(scale.high) + 1, 1024)
+        codes = [codes[0], *(codes[1 + label % (len(codes) - 1)] for label in range(count))]
+        scale = colours.Scale(-1.5, count - 0.5)
+    kind = models.LogColorMapper if scale.log else models.LinearColorMapper
+    return kind(palette=codes, low=scale.low, high=scale.high, nan_color="#00000000")
