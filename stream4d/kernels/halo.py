@@ -9,8 +9,9 @@ from stream4d.kernels.rings import PIXELS, RADIUS, SECTORS, TOTAL
 HALO, SLOPE, BACKGROUND, WEIGHT = range(4)
 TABLE_STEPS = 8
 # The fitted terms: the ellipse (3), its centre (2), the halo's height (3), the background's
-# height (3) and an offset. Each group of three is a mean and the terms in cos 2φ and sin 2φ.
-_TERMS = 12
+# height (3), an offset and a steeper background. Each group of three is a mean and the terms in
+# cos 2φ and sin 2φ.
+_TERMS = 13
 _HEIGHT = 5
 _FAST = {"contract", "reassoc", "arcp", "afn", "nsz"}
 
@@ -93,6 +94,7 @@ def _linearise(
         halo, height = _read(table, rho, HALO), terms[5] + terms[6] * cos2 + terms[7] * sin2
         slope = _read(table, rho, SLOPE) * terms[_HEIGHT] * weight
         model = height * halo + (terms[8] + terms[9] * cos2 + terms[10] * sin2) * background
+        model += terms[11] + terms[12] * background**2
         for first, value in (
             (0, slope * radius / (2 * stretch)),
             (5, np.float64(halo * weight)),
@@ -101,7 +103,8 @@ def _linearise(
             design[first, i] = value
             design[first + 1, i], design[first + 2, i] = value * cos2, value * sin2
         design[3, i], design[4, i], design[11, i] = -slope * cos, -slope * sin, weight
-        design[_TERMS, i] = (points[i, 1] - model - terms[11]) * weight
+        design[12, i] = background**2 * weight
+        design[_TERMS, i] = (points[i, 1] - model) * weight
 
 
 @njit(nogil=True, cache=True, fastmath=_FAST, error_model="numpy")

@@ -12,6 +12,9 @@ from stream4d.model.errors import InputError
 
 SHELL_DTYPE = np.dtype([(name, "<f8") for name in ("r", "inner", "outer", "coordination")])
 _TABLE_LIMIT = 4.0
+# In units of the largest q: where the data's mask starts to close, and where the first shell's has.
+_FLAT, _EXTENSION = 0.6, 2.0
+_BACKGROUND_COST = 0.1
 _R = np.arange(2001) * 0.01
 
 
@@ -91,11 +94,12 @@ def radial_distribution(
     empty = max(0.9 * bond - 0.75 / high, 0.35 * bond)
 
     scale, background, fitted_density = _normalise(
-        grid, profile, squares, squared_mean, low, empty, density if composition else None
+        grid, profile, (squares, squared_mean), low, empty, density if composition else None
     )
     structure = _continued(grid, 1 + ((profile - background) / scale - squares) / squared_mean, low)
-    mask = _window(grid, 0.6)
+    mask = _window(grid, _FLAT * high, high) * _window(grid, 0.0, _EXTENSION * high)
     reduced = _transform(grid, (structure - 1) * mask, _R)
+    reduced += _first_shell_beyond(grid, structure, mask, reduced, empty)
     if density is None and composition and fitted_density > 0.005:
         density = fitted_density
     g = None if density is None else _pair_distribution(reduced, density, empty)
@@ -162,9 +166,9 @@ def _useful_range(
     return float(q[start]), float(q[end])
 
 
-def _window(q: np.ndarray, flat: float) -> np.ndarray:
-    """1 up to the fraction `flat` of the range, then a cosine down to 0."""
-    return np.cos(np.pi / 2 * np.clip((q / q[-1] - flat) / (1 - flat), 0, 1)) ** 2
+def _window(q: np.ndarray, flat: float, end: float) -> np.ndarray:
+    """1 up to `flat`, then a cosine down to 0 at `end`."""
+    return np.cos(np.pi / 2 * np.clip((q - flat) / (end - flat), 0, 1)) ** 2
 
 
 def _continued(q: np.ndarray, curves: np.ndarray, low: float) -> np.ndarray:
@@ -178,11 +182,37 @@ def _transform(q: np.ndarray, curves: np.ndarray, r: np.ndarray) -> np.ndarray:
     return 8 * np.pi * q[1] * (curves * q) @ np.sin(2 * np.pi * np.outer(q, r))
 
 
+def _first_shell_beyond(
+    q: np.ndarray, structure: np.ndarray, mask: np.ndarray, reduced: np.ndarray, empty: float
+) -> np.ndarray:
+    """The part of G(r) that the first shell has where the mask closes, and a little further.
+
+    Only that shell still oscillates there. Cut off, it would ring, and move by its own width
+    squared over r; so its damped sine is fitted to the upper half of the data and continued.
+    """
+    tops = _tops(reduced, empty)
+    if not tops.size:
+        return np.zeros(len(_R))
+    radii, sigmas = np.meshgrid(_R[tops[0]] + np.linspace(-0.1, 0.1, 41), np.linspace(0.06, 0.2, 8))
+
+    def waves(at: np.ndarray, radius: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        return np.sinc(2 * radius * at) * np.exp(-2 * (np.pi * sigma * at) ** 2)
+
+    upper = q[len(q) // 2 :]
+    weights = upper**2 * np.hanning(len(upper) + 2)[1:-1]
+    trials = waves(upper, radii.reshape(-1, 1), sigmas.reshape(-1, 1))
+    overlap, norm = trials @ (weights * (structure[len(q) // 2 :] - 1)), trials**2 @ weights
+    best = np.argmax(overlap / np.sqrt(norm))
+    longer = np.arange(int(_EXTENSION * len(q))) * q[1]
+    missing = _window(longer, 0.0, _EXTENSION * q[-1]) - np.pad(mask, (0, len(longer) - len(q)))
+    shell = max(overlap[best], 0) / norm[best] * waves(longer, radii.flat[best], sigmas.flat[best])
+    return _transform(longer, shell * missing, _R)
+
+
 def _normalise(
     q: np.ndarray,
     profile: np.ndarray,
-    squares: np.ndarray,
-    squared_mean: np.ndarray,
+    factors: tuple[np.ndarray, np.ndarray],
     low: float,
     empty: float,
     density: float | None,
@@ -194,6 +224,7 @@ def _normalise(
     """
     from scipy.optimize import nnls
 
+    squares, squared_mean = factors
     unit = float(np.abs(profile[q >= low] / squares[q >= low]).mean())
     clipped = np.maximum(q, low)
     shapes = [np.ones_like(q), -np.ones_like(q)]
@@ -205,7 +236,7 @@ def _normalise(
     )
 
     r = np.linspace(0.02, empty, 60)
-    window = _window(q, 0.0)
+    window = _window(q, 0.0, q[-1])
     terms = np.vstack([profile / unit, -backgrounds]) / squared_mean
     design = _transform(q, _continued(q, terms, low) * window, r)
     target = _transform(q, (1 + _continued(q, squares / squared_mean - 1, low)) * window, r)
@@ -215,15 +246,12 @@ def _normalise(
         target = target - 4 * np.pi * density * r
     # A background shaped like ⟨f²⟩ fits as well as ⟨f²⟩ does, so backgrounds carry a small cost.
     cost = np.zeros(len(design))
-    cost[3 : len(terms)] = _COST * (backgrounds / squared_mean)[2:, q >= low].max(axis=1)
+    cost[3 : len(terms)] = _BACKGROUND_COST * (backgrounds / squared_mean)[2:, q >= low].max(axis=1)
     solution = nnls(np.vstack([design.T, cost]), np.append(target, 0), maxiter=2000)[0]
     if not solution[0] > 0:
         raise InputError("the radial profile does not follow the atoms' scattering factor")
     scale = unit / solution[0]
     return scale, scale * solution[1 : len(terms)] @ backgrounds, density or float(solution[-1])
-
-
-_COST = 0.3
 
 
 def _pair_distribution(reduced: np.ndarray, density: float, empty: float) -> np.ndarray:
@@ -232,14 +260,20 @@ def _pair_distribution(reduced: np.ndarray, density: float, empty: float) -> np.
     return g * np.sin(np.pi / 2 * np.clip(2 * _R / empty - 1, 0, 1)) ** 2
 
 
+def _tops(reduced: np.ndarray, empty: float) -> np.ndarray:
+    """Indices of the first few peaks of G(r) that are more than ripples."""
+    tops = np.flatnonzero(np.diff(np.sign(np.diff(reduced))) < 0) + 1
+    tops = tops[(_R[tops] > empty) & (_R[tops] < 8)]
+    heights = reduced[tops] * _R[tops]
+    tall = heights > 0.06 * heights.max(initial=0)
+    # Ripples before the first shell are not far below the outer shells in height.
+    return tops[tall & np.maximum.accumulate(reduced[tops] > 0.15 * reduced[tops].max(initial=0))]
+
+
 def _shells(
     reduced: np.ndarray, g: np.ndarray | None, density: float | None, empty: float
 ) -> np.ndarray:
-    """The first few peaks of G(r) that are more than ripples."""
-    turns = np.diff(np.sign(np.diff(reduced)))
-    tops = np.flatnonzero(turns < 0) + 1
-    tops = tops[(_R[tops] > empty) & (_R[tops] < 8)]
-    tops = tops[reduced[tops] > 0.12 * reduced[tops].max(initial=0)]
+    tops = _tops(reduced, empty)
     curve = reduced if g is None else g
     valleys = np.concatenate([[0], np.flatnonzero(np.diff(np.sign(np.diff(curve))) > 0) + 1, [-1]])
     valleys[-1] = len(_R) - 1
@@ -248,7 +282,6 @@ def _shells(
         inner, outer = _R[valleys[np.searchsorted(valleys, top) + np.array([-1, 0])]]
         atoms = np.nan
         if g is not None and density is not None:
-            # Ripples of the transform dip below zero next to a sharp shell, and are no part of it.
-            atoms = coordination_number(_R, np.maximum(g, 0), density, inner=inner, outer=outer)
+            atoms = coordination_number(_R, g, density, inner=inner, outer=outer)
         shells[index] = _R[top], inner, outer, atoms
     return shells

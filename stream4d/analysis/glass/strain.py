@@ -95,12 +95,13 @@ def halo_model(grid: RingGrid, profile: np.ndarray, halo: Halo) -> HaloModel:
     fine = np.arange((grid.count + 1) * kernels.TABLE_STEPS) * grid.width / kernels.TABLE_STEPS
     left_over = np.interp(fine, radii, values - parts(shape, radii) @ heights(shape))
     blur = max(0.2 * sigma / grid.width, 0.5) * kernels.TABLE_STEPS
-    peak, centre, _ = parts(shape, fine).T
+    peak = parts(shape, fine)[:, 0]
     moving = heights(shape)[0] * peak + ndimage.gaussian_filter1d(left_over, blur)
     table = np.empty((len(fine), 4))
     table[:, kernels.HALO] = moving * unit
     table[:, kernels.SLOPE] = np.gradient(moving) * unit * kernels.TABLE_STEPS
-    table[:, kernels.BACKGROUND] = centre * unit
+    # With its square and an offset, this follows any smooth background across the band.
+    table[:, kernels.BACKGROUND] = np.exp((1 - fine / halo.radius) / 0.7)
     table[:, kernels.WEIGHT] = np.interp(fine, radii, weights)
     return HaloModel(float(shape[0]), float(shape[1]), float(shape[2]), (first, last), table)
 
