@@ -1,6 +1,5 @@
 """Adds the user's own operators and stages."""
 
-import contextlib
 import inspect
 import re
 import sys
@@ -32,8 +31,9 @@ def register(extension: Extension) -> Extension:
     if not isinstance(name, str) or not re.fullmatch(r"\w+", name):
         raise TypeError(f"{extension.__name__} needs a `name` of letters, digits and underscores")
     # Other processes may be unable to import the user's module, so the class itself is sent.
-    with contextlib.suppress(KeyError, ValueError):
-        cloudpickle.register_pickle_by_value(sys.modules[extension.__module__])
+    home = extension.__module__
+    if home in sys.modules and home.partition(".")[0] not in {*sys.stdlib_module_names, "stream4d"}:
+        cloudpickle.register_pickle_by_value(sys.modules[home])
     others = [c for c in plugins.registered if not (issubclass(c, kind) and c.name == name)]
     plugins.registered[:] = [*others, extension]
     return extension

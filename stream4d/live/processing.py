@@ -77,7 +77,7 @@ class Processing:
         elif self._surveyed.is_set() and self.backlog.bytes < 2 * HURRY_BYTES:
             self.backlog.submit(raw.nbytes, partial(self._process, positions, raw, recorded))
         else:
-            self.behind = True
+            self._put_off()
 
     def _hold(self, positions: np.ndarray, raw: np.ndarray) -> bool:
         with self._lock:
@@ -100,11 +100,16 @@ class Processing:
         self.latest = batch = prepare(raw, positions, products.setup.correction)
         products.add(batch, hurry=hurry)
         if hurry and any(tally.operator.deferrable for tally in products.tallies.values()):
-            self.behind = True
+            self._put_off()
+
+    def _put_off(self) -> None:
+        self.behind = True
+        if products := self.products:
+            work = "disk finding" if "disks" in products.tallies else "some of it"
             self._keeper.warn(
                 "behind",
-                "analysis fell behind the camera: disk finding was put off, to be caught up from "
-                "the recording. Nothing is lost",
+                f"analysis is falling behind the camera: {work} is put off, and caught up from the "
+                "recording. Nothing is lost",
             )
 
     def _tend(self) -> None:

@@ -166,8 +166,7 @@ class Sequencer:
         if not self.running:
             return len(slots) > 0 and slots.min() == 0
         ledger = self.running.ledger
-        from_the_top = len(slots) > 0 or frames.indices.min() == 0
-        taken = from_the_top and ledger.seen > 0 and ledger.arrived[slots].all()
+        taken = ledger.arrived[slots].any() or (ledger.seen > 0 and frames.indices.min() == 0)
         if len(slots) and not taken and not span.link_dropped:
             span.repeated_start = None
         return bool(taken and (ledger.complete or span.link_dropped))

@@ -65,7 +65,7 @@ def map_step(scan_shape: tuple[int, int], most: int = _MAP_POSITIONS) -> int:
 
 
 def changed_rows(products: Products, seen: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """A bounded number of rows that differ from `seen`, newest first, and `seen` once they do not."""
+    """A bounded number of rows that differ from `seen`, newest first, and `seen` after them."""
     shape = products.setup.scan_shape
     step = map_step(shape)
     versions = products.row_versions[::step].copy()

@@ -49,6 +49,8 @@ def warm_up(settings: Settings, dtypes: Sequence[str] = CAMERA_DTYPES) -> None:
         references["dark"] = np.zeros(pattern.shape, np.float32)
     chosen = settings.model_dump(include={"counting": True, "disks": True, "detector": {"binning"}})
     chosen["detector"]["binning"] = min(2, settings.detector.binning)
+    if settings.counting.enabled:  # or these frames might pass for counted ones
+        chosen["counting"] |= {"threshold": 20, "xray_threshold": None}
     for dtype in dtypes:
         raw = frames.astype(dtype)
         dummy = validate(chosen, {"scan.shape": (2, 2)})
