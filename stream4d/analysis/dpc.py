@@ -3,27 +3,49 @@
 import numpy as np
 from scipy import fft
 
-from stream4d.analysis.calibration.surface import fit_surface, weighted_surface
+from stream4d.analysis.calibration.rotation import skewness
+from stream4d.analysis.calibration.surface import fit_surface, floor_surface, weighted_surface
 from stream4d.model.errors import InputError
 
 MAX_PADDING = 128
 
 
-def remove_descan(com_x: np.ndarray, com_y: np.ndarray, *, max_degree: int = 1) -> np.ndarray:
-    """The centre of mass less its smooth baseline, as (2, rows, columns).
+def remove_descan(
+    com_x: np.ndarray, com_y: np.ndarray, *, matrix: np.ndarray | None = None, max_degree: int = 1
+) -> np.ndarray:
+    """The centre of mass less its smooth baseline, in scan axes, as (2, rows, columns).
 
     The baseline is a constant unless a plane (or, with `max_degree` 2, a parabola) explains most
-    of the variation between regions. It follows the vacuum where that fills most of the scan.
+    of the variation between regions. Its level is that of the vacuum where that fills most of the
+    scan; else the one that leaves the ground between atoms flat. `matrix` is as in `integrate_dpc`.
     """
     measured = np.stack([com_x, com_y]).astype(np.float64)
     fit = fit_surface(measured, max_degree=max_degree)
     deflection = measured - fit.values
-    power = np.nanmean(deflection**2)
-    if fit.scatter**2 < 0.25 * power or _periods(deflection, power) < 2.5:
+    power = float(np.nanmean(deflection**2))
+    mostly_vacuum = fit.scatter**2 <= 0.1 * power
+    periods = _periods(deflection, power)
+    if not mostly_vacuum and periods > 2.5:
+        # Fine detail everywhere: atoms cut by the scan's edge would tilt a plain fit, so taper it.
+        taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in com_x.shape))
+        deflection = measured - weighted_surface(measured, taper, degree=fit.degree)
+    if matrix is not None:
+        deflection = np.tensordot(matrix, deflection, 1)
+    if mostly_vacuum or periods < 1.25 or min(com_x.shape) < 6:
         return deflection
-    # Fine detail everywhere: atoms cut by the scan's edge would tilt a plain fit, so taper it.
-    taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in com_x.shape))
-    return measured - weighted_surface(measured, taper, degree=fit.degree)
+    return deflection - _ground_slope(deflection, min(max_degree + 1, 2))
+
+
+def _ground_slope(deflection: np.ndarray, degree: int) -> np.ndarray | float:
+    """The deflection that belongs to the phase's floor, if it has one: if its peaks are sparse."""
+    phase = integrate_dpc(*deflection)
+    if not np.nanstd(phase) > 0:
+        return 0.0
+    skew = skewness(phase - floor_surface(phase, degree=degree, below=0.5))
+    if abs(skew) < 0.5:
+        return 0.0
+    floor = floor_surface(phase, degree=degree, below=0.05 if skew > 0 else 0.95)
+    return np.array(np.gradient(floor, edge_order=2)) / (2 * np.pi)
 
 
 def _periods(deflection: np.ndarray, power: float) -> float:

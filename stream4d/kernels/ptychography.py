@@ -27,7 +27,8 @@ def gather_bins(
             frame, sums = frames[first + n], group[n]
             top, left = np.floor(shifts[first + n, 0]), np.floor(shifts[first + n, 1])
             down, right = shifts[first + n, 0] - top, shifts[first + n, 1] - left
-            sums[:] = 0.0
+            for p in range(corners.size):
+                sums[p] = 0.0
             for i in range(binning + (down > 0)):
                 row_share = 1 - down if i == 0 else down if i == binning else 1.0
                 for j in range(binning + (right > 0)):
@@ -37,8 +38,9 @@ def gather_bins(
                     for p in range(corners.size):
                         sums[p] += share * np.float32(frame[np.uint64(corners[p] + offset)])
         for p in range(corners.size):
+            target = out[p, first : first + count]
             for n in range(count):
-                out[p, first + n] = group[n, p]
+                target[n] = group[n, p]
 
 
 @njit(nogil=True, cache=True, fastmath=True)
@@ -61,7 +63,7 @@ def add_overlaps(
     leave out the triple overlap. With l and u a pixel's shares in the disks at +K and −K, the
     rows of `sums[Kx]` are Σ lG (real, imaginary), Σ uG (likewise), Σ l² + u², and Σ lu.
     """
-    zero, two, cut = np.float32(0), np.float32(2), np.float32(triple)
+    one, two, cut = np.float32(1), np.float32(2), np.float32(triple)
     slope, rim = np.float32(0.5 / radius), np.float32(radius * radius + radius)
     columns = freq_y.size
     real, imag = np.empty(columns, np.float32), np.empty(columns, np.float32)
@@ -79,8 +81,9 @@ def add_overlaps(
             room = rim - kx * kx - ky * ky - fx * fx
             for c in range(columns):
                 even, odd = room - freq_y[c] * freq_y[c], two * (kx * fx + ky * freq_y[c])
-                low = min(max((even + odd) * slope, zero), share)
-                up = min(max((even - odd) * slope, zero), share)
+                facing = min((fx * fx + freq_y[c] * freq_y[c]) * slope * slope, one)
+                low = _shared((even + odd) * slope, share, facing)
+                up = _shared((even - odd) * slope, share, facing)
                 both = cut * min(low, up)
                 lower[c], upper[c] = low - both, up - both
             _add_products(sums[row, 0], lower, real)
@@ -90,6 +93,15 @@ def add_overlaps(
             _add_products(sums[row, 4], lower, lower)
             _add_products(sums[row, 4], upper, upper)
             _add_products(sums[row, 5], lower, upper)
+
+
+@njit(nogil=True, cache=True, fastmath=True, inline="always")
+def _shared(depth: np.float32, share: np.float32, facing: np.float32) -> np.float32:
+    """The part of a pixel that two disks cover. `facing` is 0 for parallel edges, 1 for opposed."""
+    zero, one = np.float32(0), np.float32(1)
+    other = min(max(depth, zero), one)
+    most = min(other, share)
+    return most + facing * (max(other + share - one, zero) - most)
 
 
 @njit(nogil=True, cache=True, fastmath=True, inline="always")

@@ -11,6 +11,7 @@ from stream4d.analysis.calibration.pixel_size import (
     PixelSize,
     pixel_size_from_probe,
     pixel_size_from_rings,
+    refine_pixel_size,
 )
 from stream4d.analysis.calibration.rings import Rings, fit_pattern_rings, fit_rings
 from stream4d.analysis.calibration.rotation import (
@@ -42,6 +43,7 @@ __all__ = [
     "friedel_origins",
     "pixel_size_from_probe",
     "pixel_size_from_rings",
+    "refine_pixel_size",
     "rotation_from_contrast",
     "rotation_from_curl",
     "rotation_from_points",

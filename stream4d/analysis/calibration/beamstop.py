@@ -83,6 +83,7 @@ class _Rings:
         )
         self.radius, self.angle = polar_coordinates(smooth.shape, center)
         self.ring = np.rint(self.radius).astype(np.intp).clip(max=self.level.size - 1)
+        self.ray = np.rint(self.angle * ANGLES / (2 * np.pi)).astype(np.intp) % ANGLES
 
     def shadow(self) -> tuple[np.ndarray, bool]:
         """The mask, and whether it has an arm."""
@@ -108,8 +109,7 @@ class _Rings:
         patches, _ = ndimage.label(dark)
         first_bright = int(dark_rays.argmin())
         runs, run_count = ndimage.label(np.roll(dark_rays, -first_bright))
-        ray = np.rint(self.angle * ANGLES / (2 * np.pi)).astype(np.intp)
-        run_of_pixel = runs[(ray - first_bright) % ANGLES]
+        run_of_pixel = runs[(self.ray - first_bright) % ANGLES]
         for run in range(1, run_count + 1):
             on_rays = dark & (run_of_pixel == run)
             if on_rays.any():
@@ -139,8 +139,8 @@ class _Rings:
         near = self.radius <= limit
         values = np.nan_to_num(self.smooth)
         rim = np.quantile(values[near], 0.9)
-        patches, _ = ndimage.label(near & (values <= brightness + 0.1 * (rim - brightness) + 1e-12))
-        central = patches[self.radius <= 1.5]
-        core = np.isin(patches, central[central > 0]) | (self.radius <= 1.5)
+        lit = self.polar > brightness + 0.1 * (rim - brightness) + 1e-12
+        lit[int(limit) :] = True
+        core = self.radius < np.maximum(lit.argmax(axis=0) - 0.5, 1.5)[self.ray]
         slope = values < 0.5 * ndimage.maximum_filter(values, 7)
         return ndimage.binary_dilation(core, iterations=3, mask=slope & near)

@@ -117,14 +117,15 @@ def _measure(
     known = np.isfinite(sources[False])
     if known.sum() < 9 or np.abs(sources[False][known]).max() < 1e-9:
         return NO_CONTRAST
+    widths = [width for width in (0.0, 1.0, 2.0, 4.0) if width <= min(x.shape) / 10]
     significance, samples, sigma, pair = max(
-        (_compare(sources, known, sigma, flip, angle_deg) for sigma in (0.0, 1.0, 2.0, 4.0)),
+        (_compare(sources, known, sigma, flip, angle_deg) for sigma in widths),
         key=lambda trial: trial[0],
     )
     best, rival = pair
     if significance < MIN_SIGNIFICANCE or best.coherence < MIN_COHERENCE:
         return NO_CONTRAST
-    lead = (best.coherence - rival.coherence) * np.sqrt(samples / (1.01 - best.coherence**2))
+    lead = _lead(best.coherence, rival.coherence, samples)
     mirror_known = flip is not None or lead > MIN_SIGNIFICANCE
     if not mirror_known and best.flip:
         best = rival
@@ -177,8 +178,13 @@ def _compare(
         pair.append(_Candidate(mirrored, source, *_alignment(source, angle_deg)))
     pair.sort(key=lambda c: -c.coherence if flip is None else c.flip != flip)
     samples = _independent_samples(pair[0].source, int(known.sum()))
-    coherence = min(pair[0].coherence, 0.995)
-    return float(np.arctanh(max(coherence, 0)) * np.sqrt(samples)), samples, sigma, pair
+    return _lead(pair[0].coherence, 0.0, samples), samples, sigma, pair
+
+
+def _lead(coherence: float, rival: float, samples: float) -> float:
+    """The likelihood ratio of two coherences, in standard deviations."""
+    unexplained, other = (1.01 - max(value, 0.0) ** 2 for value in (coherence, rival))
+    return float(np.sqrt(max(samples - 3, 0) * max(np.log(other / unexplained), 0)))
 
 
 def _alignment(source: np.ndarray, angle_deg: float | None) -> tuple[float, float]:
@@ -191,11 +197,11 @@ def _alignment(source: np.ndarray, angle_deg: float | None) -> tuple[float, floa
 def _independent_samples(source: np.ndarray, known: int) -> float:
     """Positions over the correlation area. Only nearby lags count: a lattice repeats for ever."""
     lags = fft.ifft2(np.abs(fft.fft2(source)) ** 2)
-    squared = np.abs(lags / (lags[0, 0] + 1e-300)) ** 2
+    lags = (lags / (lags[0, 0] + 1e-300)).ravel()
     rows, cols = (np.abs(fft.fftfreq(n, 1 / n)) for n in source.shape)
     distance = np.rint(np.hypot(rows[:, None], cols)).astype(np.intp).ravel()
-    ring_sums = np.bincount(distance, squared.ravel())
-    faded = ring_sums < 0.15 * np.bincount(distance)
+    ring_sums = np.bincount(distance, np.abs(lags) ** 2)
+    faded = np.bincount(distance, lags.real) < 0.2 * np.bincount(distance)
     reach = int(faded.argmax()) if faded.any() else faded.size
     return known / max(float(ring_sums[: reach + 1].sum()), 1.0)
 
@@ -212,15 +218,22 @@ def _potential(source: np.ndarray) -> np.ndarray:
 
 def _sign(density: np.ndarray, dark_field: np.ndarray | None, sigma: float, samples: float) -> int:
     """1 if the phase's negative Laplacian looks like atoms, −1 if like holes, else 0."""
-    known = np.isfinite(density)
-    if dark_field is not None:
-        known &= np.isfinite(dark_field)
-        # Compare like with like: the same Laplacian, so that thickness variations drop out.
-        level = np.where(known, dark_field - np.median(dark_field[known]), 0.0)
-        sharp = -ndimage.gaussian_laplace(level, max(sigma, 1.0))[known]
-        if sharp.std() > 1e-6 * np.abs(dark_field[known]).max():
-            agreement = np.corrcoef(sharp, density[known])[0, 1]
-            if abs(agreement) > max(0.3, MIN_SIGNIFICANCE / np.sqrt(samples)):
-                return int(np.sign(agreement))
-    skew = skewness(density[known])
-    return int(np.sign(skew)) if abs(skew) > np.clip(2.5 * np.sqrt(6 / samples), 0.15, 0.6) else 0
+    skew = skewness(density)
+    skewed = abs(skew) > np.clip(2.5 * np.sqrt(6 / samples), 0.15, 0.6)
+    agreement = 0.0 if dark_field is None else _agreement(density, dark_field, sigma)
+    # Defocus reverses the contrast of both images alike, so the dark field outranks the skewness.
+    if abs(agreement) > max(0.5 if skewed else 0.3, MIN_SIGNIFICANCE / np.sqrt(samples)):
+        return int(np.sign(agreement))
+    return int(np.sign(skew)) if skewed else 0
+
+
+def _agreement(density: np.ndarray, dark_field: np.ndarray, sigma: float) -> float:
+    """Correlation with the dark field's own Laplacian, from which thickness has dropped out."""
+    known = np.isfinite(density) & np.isfinite(dark_field)
+    if known.sum() < 9:
+        return 0.0
+    level = np.where(known, dark_field - np.median(dark_field[known]), 0.0)
+    sharp = -ndimage.gaussian_laplace(level, max(sigma, 1.0))[known]
+    if not sharp.std() > 1e-6 * np.abs(dark_field[known]).max():
+        return 0.0
+    return float(np.corrcoef(sharp, density[known])[0, 1])

@@ -13,8 +13,8 @@ from stream4d.analysis.calibration.symmetry import smooth_unmasked
 from stream4d.model.calibration import rotation_matrix
 from stream4d.model.errors import InputError
 
-COARSE_SIDE = 28
-FINE_SIDE = 96
+COARSE_SIDE = 24
+FINE_SIDE = 56
 MIN_CORRELATION = 0.5
 
 

@@ -46,31 +46,18 @@ def fit_surface(measured: np.ndarray, *, degree: int | None = None, max_degree: 
         Without `degree`, a higher one is taken only if it explains most of the variation between
         regions of the scan. A specimen's own deflections do not pass for descan that way.
     """
-    rows, cols = np.nonzero(np.isfinite(measured).all(axis=0))
-    if rows.size == 0:
-        raise InputError("there is no measured position to fit")
-    if rows.size > MAX_POINTS:
-        chosen = np.random.default_rng(0).choice(rows.size, MAX_POINTS, replace=False)
-        rows, cols = rows[chosen], cols[chosen]
+    rows, cols = _some_positions(np.isfinite(measured).all(axis=0))
     points = measured[:, rows, cols].T.astype(np.float64)
-    tiles = _tile_numbers(rows) * TILES + _tile_numbers(cols)
-    best, best_misfit = None, np.inf
-    for trial in range(max_degree + 1) if degree is None else [degree]:
-        powers = _powers(trial, rows, cols)
-        if best is not None and rows.size <= (len(powers) if trial == 1 else 3 * len(powers)):
-            break
-        design = _terms(powers, rows, cols, measured.shape[1:]).T
-        coefficients = _robust_coefficients(design, points)
-        residuals = points - design @ coefficients
-        misfit, is_noise = _regional_misfit(residuals, tiles, len(powers))
-        if misfit * (1.5 if is_noise else 3.0) < best_misfit:
-            best, best_misfit = (trial, powers, coefficients, residuals), misfit
-    assert best is not None
-    trial, powers, coefficients, residuals = best
-    distance = np.hypot(*residuals.T)
-    scatter = float(np.median(distance)) / _RAYLEIGH_MEDIAN
-    inliers = float(np.mean(distance <= max(4 * scatter, 0.05)))
-    return Surface(_evaluate(powers, coefficients, measured.shape[1:]), trial, scatter, inliers)
+    shape = measured.shape[1:]
+    best = _Trial(degree or 0, rows, cols, points, shape)
+    for higher in range(1, max_degree + 1) if degree is None else ():
+        terms = len(_powers(higher, rows, cols))
+        if rows.size > (terms if higher == 1 else 3 * terms):
+            trial = _Trial(higher, rows, cols, points, shape)
+            best = trial if trial.beats(best) else best
+    scatter = float(np.median(best.distance)) / _RAYLEIGH_MEDIAN
+    inliers = float(np.mean(best.distance <= max(4 * scatter, 0.05)))
+    return Surface(_evaluate(best.powers, best.coefficients, shape), best.degree, scatter, inliers)
 
 
 def weighted_surface(measured: np.ndarray, weights: np.ndarray, *, degree: int) -> np.ndarray:
@@ -80,6 +67,29 @@ def weighted_surface(measured: np.ndarray, weights: np.ndarray, *, degree: int) 
     design = _terms(powers, rows, cols, measured.shape[1:]).T
     coefficients = _solve(design, measured[:, rows, cols].T, weights[rows, cols])
     return _evaluate(powers, coefficients, measured.shape[1:])
+
+
+def floor_surface(image: np.ndarray, *, degree: int, below: float = 0.05) -> np.ndarray:
+    """The polynomial that has a share `below` of an image's values under it."""
+    rows, cols = _some_positions(np.isfinite(image))
+    powers, values = _powers(degree, rows, cols), image[rows, cols, None]
+    design, weights = _terms(powers, rows, cols, image.shape).T, np.ones(rows.size)
+    for _ in range(25):
+        coefficients = _solve(design, values, weights)
+        heights = (values - design @ coefficients).ravel()
+        weights = np.where(heights > 0, below, 1 - below)
+        weights /= np.maximum(np.abs(heights), 0.02 * values.std())
+    return np.asarray(_evaluate(powers, coefficients, image.shape)[0])
+
+
+def _some_positions(known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    rows, cols = np.nonzero(known)
+    if rows.size == 0:
+        raise InputError("there is no measured position to fit")
+    if rows.size <= MAX_POINTS:
+        return rows, cols
+    chosen = np.random.default_rng(0).choice(rows.size, MAX_POINTS, replace=False)
+    return rows[chosen], cols[chosen]
 
 
 def _powers(degree: int, rows: np.ndarray, cols: np.ndarray) -> list[tuple[int, int]]:
@@ -99,7 +109,7 @@ def _evaluate(
     powers: list[tuple[int, int]], coefficients: np.ndarray, shape: tuple[int, ...]
 ) -> np.ndarray:
     rows, cols = np.indices(shape, sparse=True)
-    values = np.zeros((2, *shape))
+    values = np.zeros((coefficients.shape[1], *shape))
     for power, pair in zip(powers, coefficients, strict=True):
         values += pair[:, None, None] * _terms([power], rows, cols, shape)
     return values
@@ -134,12 +144,37 @@ def _tile_numbers(indices: np.ndarray) -> np.ndarray:
     return (indices - indices.min()) * TILES // (np.ptp(indices) + 1)
 
 
-def _regional_misfit(residuals: np.ndarray, tiles: np.ndarray, terms: int) -> tuple[float, bool]:
-    """The mean square of the tiles' median residuals, and whether mere noise would give it."""
-    medians = np.array([np.median(residuals[tiles == tile], axis=0) for tile in np.unique(tiles)])
-    squares = np.sort((medians**2).sum(axis=1))
-    count = squares.size
-    kept = squares[: count - count // 4] if count > 2 * terms else squares
-    misfit = float(kept.mean()) * count / max(count - terms, 1) + 1e-8
-    noise = np.median((residuals**2).sum(axis=1)) * count / len(residuals)
-    return misfit, count < len(residuals) and bool(misfit < 2.5 * noise)
+class _Trial:
+    """A fit of one degree, and how far the median of each tile of the scan is from it."""
+
+    def __init__(
+        self,
+        degree: int,
+        rows: np.ndarray,
+        cols: np.ndarray,
+        points: np.ndarray,
+        shape: tuple[int, ...],
+    ) -> None:
+        self.degree, self.powers = degree, _powers(degree, rows, cols)
+        design = _terms(self.powers, rows, cols, shape).T
+        self.coefficients = _robust_coefficients(design, points)
+        residuals = points - design @ self.coefficients
+        self.distance = np.hypot(*residuals.T)
+        tiles = _tile_numbers(rows) * TILES + _tile_numbers(cols)
+        if len(points) > 2 * len(self.powers):
+            kept = self.distance <= 7 * np.median(self.distance)
+            residuals, tiles = residuals[kept], tiles[kept]
+        medians = np.array([np.median(residuals[tiles == t], axis=0) for t in np.unique(tiles)])
+        self.freedom = max(len(medians) - len(self.powers), 1)
+        self.misfit = float(np.sum(medians**2)) / self.freedom + 1e-8
+        per_tile, power = len(residuals) / len(medians), np.sum(residuals**2)
+        if per_tile >= 3:
+            self.is_noise = self.misfit < 3.5 * np.median(self.distance) ** 2 / per_tile
+        else:
+            self.is_noise = np.sum(residuals[1:] * residuals[:-1]) < 0.25 * power
+
+    def beats(self, simpler: "_Trial") -> bool:
+        """By an F test if only noise is left; by a wide margin if the specimen's signal is."""
+        added = len(self.powers) - len(simpler.powers)
+        needed = 1 + 4 * added / (self.freedom + added) if self.is_noise else 3.0
+        return added > 0 and self.misfit * needed < simpler.misfit

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from stream4d.analysis.ptychography.bright_field import BrightField
+from stream4d.analysis.ptychography.bright_field import BrightField, subtract_means
 
-FIT_SIDE = 96
+FIT_SIDE = 80
 FIT_FREQUENCIES = 192
 MIN_SIGNIFICANCE = 6.0
 _DEFOCUS = np.eye(2)[None]
@@ -80,10 +80,11 @@ class FocusSample:
         self.pixels = field.pixels(max(int(field.radius / 12), 1))
         self.wavelength, self.aperture = wavelength, field.radius * pixel_size
         self.width = self.pixels.binning * pixel_size
-        images, _ = field.images(self.pixels, region)
-        images /= np.abs(images).max() or 1.0
+        images = field.images(self.pixels, region)
+        level = float(np.abs(subtract_means(images, field.usable[region], images)).max()) or 1.0
         # The taper keeps a lattice's power at its own frequency.
-        images *= np.outer(*(np.sqrt(np.hanning(n + 2)[1:-1]) for n in images.shape[1:]))
+        taper = np.outer(*(np.sqrt(np.hanning(n + 2)[1:-1]) for n in images.shape[1:]))
+        images *= (taper / level).astype(np.float32)
         spectra = fft.rfft2(images).reshape(len(images), -1)
         parts = spectra.view(np.float32)
         power = np.einsum("pk,pk->k", parts, parts).reshape(-1, 2).sum(axis=1)
@@ -91,9 +92,15 @@ class FocusSample:
         grid = np.meshgrid(fft.fftfreq(rows, step), fft.rfftfreq(cols, step), indexing="ij")
         frequencies = np.stack(grid, axis=-1).reshape(-1, 2)
         length = np.hypot(*frequencies.T)
-        (useful,) = np.nonzero((length > 1.5 / (max(rows, cols) * step)) & (length < 1.9 * self.aperture))
-        chosen = useful[np.argsort(-power[useful])[:FIT_FREQUENCIES]]
-        self.noise = float(np.median(power)) / float(self.pixels.inside.sum()) + 1e-12
+        (useful,) = np.nonzero(
+            (length > 1.5 / (max(rows, cols) * step)) & (length < 1.9 * self.aperture)
+        )
+        ranked = useful[np.argsort(-power[useful])]
+        chosen, quiet = ranked[:FIT_FREQUENCIES], np.argsort(power)[: power.size // 2][::-1][:128]
+        # Noise is measured on sums over half the disk, since it may be shared between neighbours.
+        halves = np.sign(self.pixels.offsets.T + 1e-9) * self.pixels.inside
+        sums = halves @ spectra[:, quiet] / np.linalg.norm(self.pixels.inside)
+        self.noise = float(np.mean(np.abs(sums) ** 2)) + 1e-12
         self.frequencies, self.spectra = frequencies[chosen], spectra[:, chosen].T.copy()
         self.excess = np.clip(power[chosen] - np.median(power), 0, None) + 1e-12
 
@@ -219,7 +226,9 @@ class _Overlaps:
         def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
             turned = self._turned(start + np.tensordot(values, free, 1))
             sums = turned.sum(axis=2)
-            pull = (sums.conj()[..., None] * (turned @ self.k.astype(np.complex64))).imag.sum(axis=0)
+            pull = (sums.conj()[..., None] * (turned @ self.k.astype(np.complex64))).imag.sum(
+                axis=0
+            )
             slope = 2 * np.tensordot(free, pull.T @ self.turns, 2)
             return -float(np.sum(np.abs(sums) ** 2)) / scale, slope / scale
 

@@ -43,6 +43,15 @@ class Pixels:
         )
 
 
+def subtract_means(images: np.ndarray, known: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Write each image less its mean to `out`, with zero where it is not `known`; the means."""
+    means = np.einsum("prc->pr", images).sum(axis=1) / np.float32(known.sum())
+    np.subtract(images, means[:, None, None], out=out)
+    if not known.all():
+        out *= known
+    return np.asarray(means)
+
+
 class BrightField:
     """A scan's frames, and where the bright-field disk lies on each.
 
@@ -89,8 +98,8 @@ class BrightField:
         pixels: Pixels,
         region: tuple[slice, slice] = np.s_[:, :],
         progress: Callable[[float], None] = lambda fraction: None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each bin's image of a region of the scan less its mean, zero where missing; the means."""
+    ) -> np.ndarray:
+        """Each bin's image of a region of the scan, zero where positions are missing."""
         where = np.zeros_like(self.usable)
         where[region] = self.usable[region]
         known = where[region]
@@ -102,10 +111,7 @@ class BrightField:
             unbroken = at[-1] - at[0] == at.size - 1
             images[:, slice(at[0], at[-1] + 1) if unbroken else at] = block
             progress(float(at[-1] / known.size))
-        means = images.sum(axis=1) / np.float32(known.sum())
-        images -= means[:, None]
-        images[:, np.flatnonzero(~known)] = 0
-        return images.reshape(-1, *known.shape), means
+        return images.reshape(-1, *known.shape)
 
     def _gatherer(self, pixels: Pixels) -> Callable[[Batch], Block]:
         width, shifts, binning = self.bad_pixels.shape[1], self.shifts, pixels.binning

@@ -26,7 +26,7 @@ def direct_ptychography(
     voltage_kv: float,
     aberrations: Aberrations | None = None,
     method: Method = "weighted",
-    regularization: float = 0.01,
+    regularization: float | None = None,
     valid: np.ndarray | None = None,
     bad_pixels: np.ndarray | None = None,
     memory_bytes: int = MEMORY_BYTES,
@@ -47,6 +47,7 @@ def direct_ptychography(
         `weighted` uses the whole bright field, weighted by Γ; `sideband` only the double overlaps.
     regularization
         Frequencies transferred with less than this share of the best power are damped.
+        Default: chosen from the noise.
     valid, bad_pixels
         Masks over the scan (true where there is a frame) and the detector (true to leave out).
     """

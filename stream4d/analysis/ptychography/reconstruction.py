@@ -13,14 +13,15 @@ import numpy as np
 from scipy import fft
 
 from stream4d.analysis.ptychography.aberrations import Aberrations
-from stream4d.analysis.ptychography.bright_field import BrightField, Pixels
+from stream4d.analysis.ptychography.bright_field import BrightField, Pixels, subtract_means
 from stream4d.kernels.ptychography import add_overlaps
 
 Method = Literal["weighted", "sideband"]
 
-MEMORY_BYTES = 320 * 2**20
+MEMORY_BYTES = 360 * 2**20
 """For the bright field's images. More pixels than fit are read in further passes."""
 CHUNK_BYTES = 2**21
+REGULARIZATION_RANGE = (0.003, 0.2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ def reconstruct(
     wavelength: float,
     aberrations: Aberrations,
     method: Method = "weighted",
-    regularization: float = 0.01,
+    regularization: float | None = None,
     memory_bytes: int = MEMORY_BYTES,
     threads: int = 1,
     progress: Callable[[float], None] = lambda fraction: None,
@@ -54,33 +55,27 @@ def reconstruct(
     parallax = wavelength * aberrations.largest * pixel_size
     highest = min(2 * field.radius * pixel_size, 0.5 / step)
     pixels = field.pixels(_binning(field.radius, per_pass, parallax * highest))
-    margin = int(parallax * field.radius / step)
+    # Padding by the probe's width keeps each edge of the scan from wrapping round to the other.
+    margin = int((parallax * field.radius + 0.6 / (field.radius * pixel_size)) / step) + 1
     sums = _OverlapSums(
         [fft.next_fast_len(n + min(margin, n), real=True) for n in field.usable.shape],
+        method,
         step=step,
         aperture=field.radius * pixel_size,
         width=pixels.binning * pixel_size,
         curvature=-np.pi * wavelength * aberrations.matrix(),
     )
-    passes, brightness = -(-len(pixels) // per_pass), 0.0
+    passes = -(-len(pixels) // per_pass)
     for number in range(passes):
-        part = pixels[number * len(pixels) // passes : (number + 1) * len(pixels) // passes]
 
         def report(fraction: float, done: int = number) -> None:
             progress((done + fraction) / passes)
 
-        images, means = field.images(part, progress=lambda fraction: report(fraction / 2))
-        brightness += float(means.sum(dtype=np.float64))
-        chunk = max(CHUNK_BYTES * threads // images[0].nbytes, 1)
-        for first in range(0, len(part), chunk):
-            span = slice(first, first + chunk)
-            sums.add(images[span], part[span], to_scan, method, threads)
-            report(0.5 + first / len(part) / 2)
-        del images
-    level = brightness / float(pixels.inside.sum()) or 1.0
+        part = pixels[number * len(pixels) // passes : (number + 1) * len(pixels) // passes]
+        sums.add_pass(field, part, to_scan, threads, report)
     rows, cols = field.usable.shape
     phase, absorption = (
-        np.where(field.usable, image[:rows, :cols] / level, np.nan).astype(np.float64)
+        np.where(field.usable, image[:rows, :cols], np.nan).astype(np.float64)
         for image in sums.solve(regularization)
     )
     return Reconstruction(phase, 1 + absorption, aberrations, pixels.binning, passes)
@@ -97,19 +92,48 @@ class _OverlapSums:
     """Sums over the pixels seen so far, at every scan frequency. χ(k) = kᵀ `curvature` k."""
 
     def __init__(
-        self, shape: list[int], *, step: float, aperture: float, width: float, curvature: np.ndarray
+        self,
+        shape: list[int],
+        method: Method,
+        *,
+        step: float,
+        aperture: float,
+        width: float,
+        curvature: np.ndarray,
     ) -> None:
         self.shape, self.aperture, self.width, self.curvature = shape, aperture, width, curvature
         self.x, self.y = fft.fftfreq(shape[0], step), fft.rfftfreq(shape[1], step)
         self.sums = np.zeros((self.x.size, 6, self.y.size), np.float32)
+        self.method = method
+        self.energy = self.area = self.brightness = 0.0
 
-    def add(
-        self, images: np.ndarray, pixels: Pixels, to_scan: np.ndarray, method: Method, threads: int
+    def add_pass(
+        self,
+        field: BrightField,
+        pixels: Pixels,
+        to_scan: np.ndarray,
+        threads: int,
+        progress: Callable[[float], None],
     ) -> None:
+        """Read these pixels over the whole scan, and transform them a cacheful at a time."""
+        images = field.images(pixels, progress=lambda fraction: progress(fraction / 2))
+        rows, cols = field.usable.shape
+        chunk = int(np.clip(CHUNK_BYTES * threads // (4 * np.prod(self.shape)), 1, len(pixels)))
+        padded = np.zeros((chunk, *self.shape), np.float32)
+        for first in range(0, len(pixels), chunk):
+            span, count = slice(first, first + chunk), min(chunk, len(pixels) - first)
+            means = subtract_means(images[span], field.usable, padded[:count, :rows, :cols])
+            self.brightness += float(means.sum(dtype=np.float64))
+            self._add(padded[:count], pixels[span], to_scan, threads)
+            progress(0.5 + first / len(pixels) / 2)
+
+    def _add(self, images: np.ndarray, pixels: Pixels, to_scan: np.ndarray, threads: int) -> None:
+        self.energy += float(np.vdot(images, images))
+        self.area += float(pixels.inside.sum())
         k = pixels.offsets @ to_scan.T
         slopes = -2 * k @ self.curvature
         add_overlaps(
-            fft.rfft2(images, self.shape, workers=threads),
+            fft.rfft2(images, workers=threads),
             (k / self.width).astype(np.float32),
             pixels.inside,
             (self.x / self.width).astype(np.float32),
@@ -117,11 +141,11 @@ class _OverlapSums:
             np.exp(1j * slopes[:, :1] * self.x).astype(np.complex64),
             np.exp(1j * slopes[:, 1:] * self.y).astype(np.complex64),
             self.aperture / self.width,
-            float(method == "sideband"),
+            float(self.method == "sideband"),
             self.sums,
         )
 
-    def solve(self, regularization: float) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, regularization: float | None) -> tuple[np.ndarray, np.ndarray]:
         """Σ Γ* G / Σ |Γ|² for the phase, then the same for the amplitude in what is left."""
         (xx, xy), (_, yy) = self.curvature
         x, y = self.x[:, None], self.y
@@ -130,7 +154,20 @@ class _OverlapSums:
         lower, upper = (rows[0] + 1j * rows[1]) * turn, (rows[2] + 1j * rows[3]) * turn.conj()
         shared = 2 * rows[5] * turn**2
         phase_power, amplitude_power = rows[4] - shared.real, rows[4] + shared.real
+        if regularization is None:
+            regularization = self._noise_to_signal(lower - upper, phase_power)
         floor = regularization * float(phase_power.max()) + 1e-12
         phase = -1j * (lower - upper) / (phase_power + floor)
         absorption = (lower + upper - shared.imag * phase) / (amplitude_power + floor)
-        return fft.irfft2(phase, self.shape), fft.irfft2(absorption, self.shape)
+        level = self.brightness / self.area or 1.0
+        return fft.irfft2(phase / level, self.shape), fft.irfft2(absorption / level, self.shape)
+
+    def _noise_to_signal(self, matched: np.ndarray, power: np.ndarray) -> float:
+        """Wiener's constant for a white phase, as a share of the best transferred power."""
+        explained = np.abs(matched).astype(np.float64) ** 2 / (power + 1e-3 * power.max() + 1e-12)
+        # By Parseval's theorem, what the phase does not explain is spread over the pixels.
+        noise = max(self.energy - float(explained.mean()), 0.0) / self.area
+        signal = (explained - noise)[power > 0].sum() / (power.sum(dtype=np.float64) + 1e-12)
+        if not signal > 0:
+            return REGULARIZATION_RANGE[1]
+        return float(np.clip(noise / signal / power.max(), *REGULARIZATION_RANGE))

@@ -26,9 +26,10 @@ def dpc_results(scan: Scan, calibration: Calibration) -> dict[str, RealSlice]:
         np.where(scan.usable, scan[f"com_{axis}"] - scan[f"origin_{axis}"], np.nan) for axis in "xy"
     )
     # A background makes the centre of mass move less than the origin, so some descan is left.
-    degree = SHAPES.index(str(scan.stages["calibration"].values["origin_fit"]))
-    deflection = remove_descan(com_x, com_y, max_degree=degree)
-    x, y = np.tensordot(calibration.detector_to_scan(), deflection, 1)
+    geometry = scan.stages["calibration"].values
+    matters = float(geometry["descan_px"]) > np.nanstd(com_x) + np.nanstd(com_y)
+    degree = SHAPES.index(str(geometry["origin_fit"])) if matters else 0
+    x, y = remove_descan(com_x, com_y, matrix=calibration.detector_to_scan(), max_degree=degree)
     step, filters = calibration.scan_step, scan.settings.dpc
     phase = integrate_dpc(
         x, y, step=step or 1.0, low_pass=filters.low_pass, high_pass=filters.high_pass

@@ -1,5 +1,7 @@
 """The ellipse and the pixel size."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from stream4d.analysis.calibration import (
@@ -10,8 +12,11 @@ from stream4d.analysis.calibration import (
     fit_rings,
     pixel_size_from_probe,
     pixel_size_from_rings,
+    refine_pixel_size,
 )
-from stream4d.analysis.calibration.rings import MAX_POINTS, SECTORS, strongest_ring
+from stream4d.analysis.calibration.pixel_size import TOLERANCE
+from stream4d.analysis.calibration.rings import MAX_POINTS, strongest_ring
+from stream4d.analysis.polar import RadialProfile, radial_profile
 from stream4d.finalize.geometry import Values
 from stream4d.finalize.geometry.beam import Origin
 from stream4d.finalize.scan import Scan
@@ -22,21 +27,33 @@ STANDARD_DIRECTIONS = 7
 """More directions on a ring than any single crystal shows."""
 UNNAMED_DIRECTIONS = 13
 """More than a few twins show: asked for when no standard is named."""
+SHARP_SPOTS = 0.015
+"""Radial scatter over radius, below which peaks are Bragg disks and not speckle on a halo."""
 SHARP_RING = 0.13
 """Width at half height over radius, below which a ring is a polycrystal's and not a halo."""
 
 
-def measure_rings(scan: Scan, stop: Beamstop, origin: Origin) -> Rings | None:
+@dataclass(frozen=True, eq=False)
+class FoundRings:
+    """Rings and, if they come from the mean pattern, its profile and their width in pixels."""
+
+    rings: Rings
+    profile: RadialProfile | None = None
+    width: float = 0.0
+
+
+def measure_rings(scan: Scan, stop: Beamstop, origin: Origin) -> FoundRings | None:
     """The rings of a polycrystal, or the halo of a declared standard. None for a single crystal."""
     standard = scan.settings.calibration.standard
+    spots = None if standard == AMORPHOUS else _peak_rings(scan, stop, origin)
+    if spots is not None and spots.spread > SHARP_SPOTS:
+        spots = None
+    found = None if spots is None else FoundRings(spots)
+    if spots is None or _is_unbroken(scan, spots):
+        found = _pattern_rings(scan, stop, origin) or (found if standard else None)
     needed = STANDARD_DIRECTIONS if standard else UNNAMED_DIRECTIONS
-    rings = None if standard == AMORPHOUS else _peak_rings(scan, stop, origin)
-    if rings is not None and rings.spread < 0.015 and rings.directions < STANDARD_DIRECTIONS:
-        rings = None
-    elif rings is None or rings.spread > 0.015 or rings.radii.size < 2 or _is_unbroken(scan, rings):
-        rings = _pattern_rings(scan, stop, origin) or (rings if standard else None)
-    if rings is not None and rings.directions >= needed and rings.ratio_error < 0.005:
-        return rings
+    if found is not None and found.rings.directions >= needed and found.rings.ratio_error < 0.005:
+        return found
     if standard:
         scan.warn(
             f"calibration.standard={standard} was not used: the patterns show no rings, and a "
@@ -46,10 +63,10 @@ def measure_rings(scan: Scan, stop: Beamstop, origin: Origin) -> Rings | None:
 
 
 def choose_ellipse(
-    scan: Scan, rings: Rings | None, carried: Calibration, values: Values
+    scan: Scan, found: FoundRings | None, carried: Calibration, values: Values
 ) -> tuple[float | None, float | None]:
     """Ratio and angle: as set, else from a standard, else from the file, else from any rings."""
-    settings = scan.settings.calibration
+    settings, rings = scan.settings.calibration, None if found is None else found.rings
     if rings is not None:
         values.update(rings_ratio=rings.ratio, rings_ratio_error=rings.ratio_error)
         values.update(rings_angle_deg=rings.angle_deg, rings_found=rings.radii.size)
@@ -64,13 +81,13 @@ def choose_ellipse(
 
 
 def choose_pixel_size(
-    scan: Scan, rings: Rings | None, radius: float | None, carried: Calibration, values: Values
+    scan: Scan, found: FoundRings | None, radius: float | None, carried: Calibration, values: Values
 ) -> float | None:
     """As set, else from a standard, else from the file, else from the probe's radius."""
     given = scan.settings.calibration.q_pixel_size
     sizes = {
         "settings": given and given * scan.setup.correction.binning,
-        "standard": _standard_pixel_size(scan, rings, values),
+        "standard": _standard_pixel_size(scan, found, values),
         "file": carried.q_pixel_size,
         "probe": _probe_pixel_size(scan, radius),
     }
@@ -90,11 +107,14 @@ def _inner_radius(scan: Scan, stop: Beamstop) -> float:
     return 0.0 if stop.hides_beam else 1.5 * (scan.setup.beam.radius or 0.0) + 1
 
 
-def _is_unbroken(scan: Scan, rings: Rings) -> bool:
-    """Whether the peaks are mere bumps along continuous rings, rather than separate spots."""
+def _is_unbroken(scan: Scan, spots: Rings) -> bool:
+    """Whether the peaks may be mere bumps along rings that each frame shows whole."""
     assert scan.peaks is not None
+    if spots.directions < STANDARD_DIRECTIONS:
+        return False
     in_peaks = scan.peaks.data["intensity"].sum(dtype=np.float64) / scan.usable.sum()
-    return rings.directions == SECTORS and bool(in_peaks < 0.05 * scan["dp_mean"].sum())
+    few_positions = scan.usable.sum() < 4
+    return bool(few_positions or spots.radii.size < 2 or in_peaks < 0.05 * scan["dp_mean"].sum())
 
 
 def _peak_rings(scan: Scan, stop: Beamstop, origin: Origin) -> Rings | None:
@@ -107,7 +127,7 @@ def _peak_rings(scan: Scan, stop: Beamstop, origin: Origin) -> Rings | None:
     return fit_rings(x[outside], y[outside], np.sqrt(intensity[outside].clip(0)))
 
 
-def _pattern_rings(scan: Scan, stop: Beamstop, origin: Origin) -> Rings | None:
+def _pattern_rings(scan: Scan, stop: Beamstop, origin: Origin) -> FoundRings | None:
     pattern, mask = scan["dp_mean"], stop.mask | scan.setup.bad_pixels
     inner, standard = _inner_radius(scan, stop), scan.settings.calibration.standard
     ring = strongest_ring(pattern, origin.mean, mask=mask, inner=inner)
@@ -115,27 +135,39 @@ def _pattern_rings(scan: Scan, stop: Beamstop, origin: Origin) -> Rings | None:
         return None
     width = max(ring[1] / (3 if standard == AMORPHOUS else 5), 1.0)
     rings = fit_pattern_rings(pattern, origin.mean, mask=mask, inner=inner, ring_width=width)
-    if rings is None or standard:
-        return rings
-    ring = strongest_ring(pattern, origin.mean, matrix=rings.correction(), mask=mask, inner=inner)
-    return rings if ring is not None and ring[1] < SHARP_RING * ring[0] else None
-
-
-def _standard_pixel_size(scan: Scan, rings: Rings | None, values: Values) -> float | None:
-    standard = scan.settings.calibration.standard
-    if rings is None or standard is None or standard == AMORPHOUS:
+    if rings is None:
         return None
+    matrix = rings.correction()
+    radius, width = (
+        strongest_ring(pattern, origin.mean, matrix=matrix, mask=mask, inner=inner) or ring
+    )
+    if not standard and width > SHARP_RING * radius:
+        return None
+    profile = radial_profile(pattern, origin.mean, matrix=matrix, mask=mask, step=0.5)
+    return FoundRings(rings, profile, width)
+
+
+def _standard_pixel_size(scan: Scan, found: FoundRings | None, values: Values) -> float | None:
+    standard = scan.settings.calibration.standard
+    if found is None or standard is None or standard == AMORPHOUS:
+        return None
+    rings, profile, width = found.rings, found.profile, found.width
+    # The crests of broad rings are pushed aside by their neighbours.
+    tolerance = float(np.clip(0.2 * width / rings.radii[rings.strengths.argmax()], TOLERANCE, 0.03))
     size = pixel_size_from_rings(
-        rings.radii, standard, strengths=rings.strengths, errors=rings.errors
+        rings.radii, standard, strengths=rings.strengths, errors=rings.errors, tolerance=tolerance
     )
     if size is None or size.confidence < 0.5:
         scan.warn(f"no pixel size was measured: several rings must match those of {standard}")
         return None
-    if size.confidence < 0.8:
+    if size.confidence < 0.75:
         scan.warn(f"the rings match those of {standard} poorly: check calibration.standard")
     values.update(standard_rings=size.rings, standard_confidence=size.confidence)
     values["standard_relative_error"] = size.error / size.value
-    return size.value
+    if profile is None:
+        return size.value
+    span = (max(rings.radii[0] - 1.5 * width, rings.radii[0] / 2), rings.radii[-1] + width)
+    return refine_pixel_size(profile, standard, size.value, span=span, width=width)
 
 
 def _probe_pixel_size(scan: Scan, radius: float | None) -> float | None:

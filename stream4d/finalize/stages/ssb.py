@@ -15,10 +15,12 @@ from stream4d.analysis.ptychography.aberrations import (
 from stream4d.analysis.ptychography.bright_field import BrightField
 from stream4d.analysis.ptychography.reconstruction import reconstruct
 from stream4d.finalize.geometry.deflection import dpc_results, oriented_calibration
+from stream4d.finalize.geometry.orientation import AGREEMENT_DEG
 from stream4d.finalize.scan import Scan, Skip
 from stream4d.finalize.stage import Stage, StageOutput
 from stream4d.model.calibration import Calibration, wavelength
 from stream4d.model.data import RealSlice
+from stream4d.model.errors import InputError
 
 CONVERGED_MRAD = 8.0
 """Above this semiangle the diffracted disks of most solids overlap."""
@@ -129,7 +131,12 @@ def _bright_field(scan: Scan, radius: float) -> BrightField:
     origins = np.array([scan["origin_x"], scan["origin_y"]])
     ellipse = scan.calibration.ellipse_correction()
     hidden = scan.setup.bad_pixels | scan["beamstop"]
-    return BrightField(scan.map_frames, scan.usable, origins, radius, ellipse, hidden)
+    field = BrightField(scan.map_frames, scan.usable, origins, radius, ellipse, hidden)
+    try:
+        field.pixels(max(int(radius / 10), 1))
+    except InputError as error:
+        raise Skip(f"{error}: check detector.crop and probe.radius") from None
+    return field
 
 
 class _Focus:
@@ -155,7 +162,7 @@ class _Focus:
         self.axes_known = source != "none"
         self.sign_is_open = source in ("none", "curl") and len(self.sample.frequencies) > 0
         self.revised = False
-        if self.sign_is_open and not self.axes_known:
+        if self.sign_is_open and (not self.axes_known or self._defocused(self.fit)):
             self._try_parallax()
         if self.sign_is_open and scan.settings.beam.defocus:
             self._try_half_turn()
@@ -178,11 +185,18 @@ class _Focus:
         """Warn of what is in doubt. Returns the calibration if it is better than the scan's."""
         scan, angle = self.scan, self.calibration.rotation_deg or 0.0
         if self.fit.significance < MIN_SIGNIFICANCE and scan.settings.beam.defocus is None:
-            scan.warn("there is too little signal to fit the focus, which is taken as 0: set beam.defocus")
+            scan.warn(
+                "there is too little signal to fit the focus, which is taken as 0: set beam.defocus"
+            )
+        before = scan.calibration
+        if self.revised and before.rotation_deg is not None:
+            same_hand = bool(before.flip) == bool(self.calibration.flip)
+            if same_hand and _turn_between(before, self.calibration) < AGREEMENT_DEG:
+                return self.calibration
         if self.revised and not self.sign_is_open and self.axes_known:
             scan.warn(
                 f"defocus hid the rotation from the centre of mass: it is {angle:.1f}°, with "
-                f"flip={str(bool(self.calibration.flip)).lower()}"
+                f"flip={str(bool(self.calibration.flip)).lower()}, which any DPC image now uses"
             )
             return self.calibration
         if scan.calibration.rotation_deg is None:
@@ -217,8 +231,12 @@ class _Focus:
             return
         x, y = axes[:, int(flip)]
         turned = replace(plain, rotation_deg=float(np.degrees(np.arctan2(y, x))), flip=flip)
+        if _turn_between(turned, self.calibration) > 90:
+            turned = _half_turn(turned)
         fit = self.sample.fit(turned.detector_to_scan())
-        as_good = fit.significance > max(self.fit.significance / CLEAR_LEAD, MIN_SIGNIFICANCE)
+        in_focus = self.sample.fit(turned.detector_to_scan(), defocus=0.0, astigmatism=(0.0, 0.0))
+        needed = max(in_focus.significance, 0.0) + 2 * MIN_SIGNIFICANCE
+        as_good = fit.significance > max(self.fit.significance / CLEAR_LEAD, needed)
         found = fit.aberrations
         if as_good and self._defocused(fit) and found.astigmatism < 0.7 * abs(found.defocus):
             self._adopt(turned, self._fitted(turned))
@@ -233,6 +251,10 @@ class _Focus:
             self.sign_is_open = False
             if fit.significance == stronger:
                 self._adopt(turned, fit)
+
+
+def _turn_between(first: Calibration, second: Calibration) -> float:
+    return abs(wrapped_angle((first.rotation_deg or 0.0) - (second.rotation_deg or 0.0)))
 
 
 def _half_turn(calibration: Calibration) -> Calibration:

@@ -21,5 +21,6 @@ class SsbSettings(Section):
     """Å of twofold astigmatism. Default: fitted."""
     astigmatism_angle_deg: float = 0.0
     """Direction, in scan axes, along which the given astigmatism adds to `beam.defocus`."""
-    regularization: PositiveFloat = 0.01
-    """Frequencies transferred with less than this share of the best power are damped."""
+    regularization: PositiveFloat | None = None
+    """Frequencies transferred with less than this share of the best power are damped.
+    Default: chosen from the noise."""

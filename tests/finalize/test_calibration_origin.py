@@ -1,0 +1,161 @@
+"""The origin and the beamstop, through the stage."""
+
+import numpy as np
+import pytest
+
+from stream4d.analysis.polar import polar_transform
+from stream4d_sim import Detector, simulate
+from support.geometry import disk, ring, wedge_stop
+from support.scans import make_scan, run_stages
+
+DESCAN = ((0.1, 0.03), (-0.04, 0.08))
+
+
+def calibrated(frames, **settings):
+    named = {key.replace("__", "."): value for key, value in settings.items()}
+    return run_stages(make_scan(frames, named), "calibration")
+
+
+def origin_error(scan, x, y):
+    return np.hypot(scan["origin_x"] - x, scan["origin_y"] - y).max()
+
+
+def noisy(clean):
+    return np.random.default_rng(0).poisson(clean).astype(np.uint16)
+
+
+def repeated(pattern, scan_shape=(3, 4)):
+    return np.tile(pattern.astype(np.float32), (*scan_shape, 1, 1))
+
+
+@pytest.mark.parametrize("disks", [True, False])
+@pytest.mark.parametrize(("side", "binning", "middle"), [(64, 1, 31.5), (65, 1, 32), (64, 2, 15.5)])
+def test_a_centred_disk_is_at_the_middle(side, binning, middle, disks):
+    frames = repeated(1000 * disk((side, side), ((side - 1) / 2,) * 2, 7))
+    scan = calibrated(frames, detector__binning=binning, disks__enabled=disks)
+    assert origin_error(scan, middle, middle) < 0.01
+    np.testing.assert_allclose(scan["com_x"], middle, atol=1e-4)
+    rings = polar_transform(scan["dp_mean"], (middle, middle), max_radius=12).values
+    np.testing.assert_allclose(rings[:, :90], rings[:, 90:], atol=1e-2)
+
+
+@pytest.mark.parametrize("disks", [True, False])
+def test_the_origin_stays_on_the_beam_when_a_reflection_outshines_it(disks):
+    frames = np.tile(300 * disk((64, 72), (30.3, 35.6), 4), (9, 8, 1, 1))
+    frames += 60 * disk((64, 72), (30.3, 17.6), 4)
+    frames[:3] += 900 * disk((64, 72), (30.3, 53.6), 4)
+    assert origin_error(calibrated(noisy(frames + 0.2), disks__enabled=disks), 30.3, 35.6) < 0.05
+
+
+@pytest.mark.parametrize("disks", [True, False])
+def test_a_plane_is_found_with_a_tenth_of_the_positions_off(disks):
+    rows, cols = np.indices((16, 20))
+    x, y = 32 + 0.1 * rows, 30 - 0.05 * cols
+    off = np.random.default_rng(1).random(x.shape) < 0.1
+    frames = noisy(200 * disk((64, 60), (x + 3 * off, y + 4 * off), 5))
+    scan = calibrated(frames, disks__enabled=disks)
+    assert origin_error(scan, x, y) < 0.05
+    assert scan.stages["calibration"].values["origin_fit"] == "plane"
+    assert np.abs(scan["origin_residual_x"][~off]).max() < 0.2
+    assert not (np.abs(scan["origin_residual_x"][off]) < 2.5).any()
+
+
+def test_a_parabola_is_chosen_when_needed_and_a_plane_when_asked_for():
+    rows, cols = np.indices((12, 14))
+    x, y = 20 + 0.02 * (rows - 4) ** 2, 25 + 0.01 * rows * cols
+    frames = noisy(200 * disk((44, 52), (x, y), 4))
+    assert origin_error(calibrated(frames), x, y) < 0.02
+    flat = calibrated(frames, calibration__origin_fit="plane")
+    np.testing.assert_allclose(np.diff(flat["origin_x"], 2, axis=0), 0, atol=1e-9)
+
+
+def test_descan_larger_than_the_lattice_spacing_is_followed():
+    rows, cols = np.indices((12, 10))
+    x, y = 22 + 1.8 * rows, 30 + 0.3 * cols
+    frames = sum(
+        (500 if (i, j) == (0, 0) else 120) * disk((64, 64), (x + 14 * i, y + 14 * j), 3)
+        for i in (-1, 0, 1)
+        for j in (-1, 0, 1)
+    )
+    assert origin_error(calibrated(noisy(frames)), x, y) < 0.05
+
+
+@pytest.mark.parametrize(("background", "width"), [(0, 1.5), (0, 3), (10, 2)])
+@pytest.mark.parametrize("scan_shape", [(1, 1), (4, 5)])
+def test_a_ring_behind_a_beamstop(background, width, scan_shape):
+    shape, center = (64, 68), (30.4, 33.7)
+    pattern = (100 - background) * ring(shape, center, 20, width=width) + background
+    shadow = wedge_stop(shape, center)
+    frames = repeated(pattern * ~shadow, scan_shape)
+    scan = calibrated(noisy(frames) if background and len(frames) > 1 else frames)
+    assert origin_error(scan, *center) < 0.2
+    assert scan["beamstop"][shadow & (pattern > 20)].all()
+    assert scan["beamstop"][pattern > 90].mean() < 0.22
+    # Sharing pixels between rings blurs a narrow ring a little.
+    assert np.nanmax(scan["radial_profile"]) == pytest.approx(100, abs=3)
+
+
+@pytest.mark.parametrize(
+    ("specimen", "source"),
+    [("crystal", "Friedel pairs"), ("gold", "Friedel pairs"), ("glass", "pattern symmetry")],
+)
+def test_descan_is_measured_behind_a_beamstop(specimen, source):
+    detector = Detector(origin=(61.3, 74.8), descan=DESCAN, beamstop=9)
+    simulated = simulate(specimen, scan_shape=(8, 10), frame_shape=(128, 144), detector=detector)
+    scan, truth = calibrated(simulated.datacube()), simulated.truth
+    assert scan.stages["calibration"].values["origin_source"] == source
+    assert origin_error(scan, truth["origin_x"], truth["origin_y"]) < 0.06
+    assert scan["beamstop"][truth["beamstop"]].mean() > 0.97
+    assert scan["beamstop"].sum() < 2 * truth["beamstop"].sum()
+
+
+@pytest.mark.parametrize("specimen", ["crystal", "twins", "gold", "glass", "vacuum", "layered"])
+def test_no_beamstop_and_no_rotation_are_invented(specimen):
+    scan = calibrated(simulate(specimen, scan_shape=(12, 14), frame_shape=(96, 104)).datacube())
+    assert not scan["beamstop"].any()
+    assert scan.calibration.rotation_deg is None
+    assert any("rotation is unknown" in text for text in scan.stages["calibration"].warnings)
+    if specimen != "gold":
+        assert scan.calibration.ellipse_ratio is None
+
+
+def test_a_given_beamstop_is_binned_with_the_frames(tmp_path):
+    shape, center = (64, 68), (30.4, 33.7)
+    shadow = wedge_stop(shape, center)
+    np.save(tmp_path / "stop.npy", shadow)
+    frames = repeated(100 * ring(shape, center, 20, width=3) * ~shadow)
+    scan = calibrated(frames, calibration__beamstop=tmp_path / "stop.npy", detector__binning=2)
+    assert scan.stages["calibration"].values["beamstop"] == "given"
+    np.testing.assert_array_equal(scan["beamstop"], shadow.reshape(32, 2, 34, 2).any(axis=(1, 3)))
+    assert origin_error(scan, 14.95, 16.6) < 0.1
+    assert not calibrated(frames, calibration__find_beamstop=False)["beamstop"].any()
+
+
+def test_without_frames_or_disks_the_centre_of_mass_gives_the_descan():
+    rows, cols = np.indices((10, 12))
+    x, y = 20 + 0.1 * rows, 22 - 0.1 * cols
+    scan = calibrated(noisy(50 * disk((40, 44), (x, y), 12)), record__raw=False)
+    assert scan.stages["calibration"].values["origin_source"] == "centre of mass"
+    assert origin_error(scan, x, y) < 0.05
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("scan_shape", [(1, 1), (1, 7), (2, 2), (6, 7)])
+@pytest.mark.parametrize("frame_shape", [(1, 1), (2, 3), (8, 9), (24, 20)])
+@pytest.mark.parametrize("kind", ["constant", "noise", "sparse", "signed"])
+def test_featureless_scans_get_a_finite_origin_and_no_stage_fails(scan_shape, frame_shape, kind):
+    rng, shape = np.random.default_rng(2), (*scan_shape, *frame_shape)
+    frames = {
+        "constant": np.full(shape, 7.0),
+        "noise": rng.poisson(20, shape),
+        "sparse": rng.random(shape) < max(0.01, 2 / np.prod(frame_shape)),
+        "signed": rng.normal(0.5, 2, shape),
+    }[kind].astype(np.float32)
+    frames[0, 0] = np.abs(frames[0, 0]) + 3
+    known = {"beam.voltage_kv": 80, "beam.semiangle_mrad": 30, "scan.step": 0.3}
+    asked = {"analyses": ["dpc", "ssb"], "calibration.standard": "Au", "probe.radius": 3}
+    for settings in (known, known | asked):
+        scan = run_stages(make_scan(frames, settings), "calibration", "dpc", "ssb")
+        assert np.isfinite([scan["origin_x"], scan["origin_y"]]).all()
+        assert scan.calibration.rotation_deg is None
+        assert scan.calibration.ellipse_ratio is None
