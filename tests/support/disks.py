@@ -34,7 +34,7 @@ def lattice(origin, spacing, order=2, angle=0.0, between=90.0):
     angles = np.radians([angle, angle + between])
     basis = spacing * np.stack([np.cos(angles), np.sin(angles)], axis=1)
     offsets = np.mgrid[-order : order + 1, -order : order + 1].reshape(2, -1).T @ basis
-    return np.asarray(origin) + offsets[np.argsort(np.hypot(*offsets.T), kind="stable")]
+    return np.asarray(origin) + offsets[np.argsort(np.hypot(*offsets.T).round(6), kind="stable")]
 
 
 def by_frame(points):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stream4d.analysis.disks.tables import make_grid, make_model
-from stream4d.kernels.disks.lanes import LANES, PIXEL_TYPES
+from stream4d.kernels.disks.lanes import PIXEL_TYPES, STRIP
 from stream4d.kernels.disks.search import MAX_DISKS, find_disks, make_scratch
 from stream4d.model.batch import Points
 from stream4d.model.data import PEAK_DTYPE
@@ -26,11 +26,11 @@ class CoarseToFineFinder:
         spacing: float,
     ) -> None:
         # The kernels read whole vectors, so narrower frames are widened with bad pixels.
-        self._widening = ((0, 0), (0, max(LANES - bad_pixels.shape[1], 0)))
+        self._widening = ((0, 0), (0, max(STRIP - bad_pixels.shape[1], 0)))
         bad_pixels = np.pad(bad_pixels, self._widening, constant_values=True)
         self._model = make_model(beam, template, radius, bad_pixels)
         self._grid = make_grid(self._model)
-        area = float(self._model.table[:, 0].sum(axis=(1, 2)).mean())
+        area = float(self._model.table[: self._model.phases**2, 0].sum(axis=(1, 2)).mean())
         self._limits = (float(threshold), float(spacing), float(area * beam.gain))
 
     def find(self, frames: np.ndarray) -> Points:

@@ -4,6 +4,7 @@ import numpy as np
 
 from stream4d.analysis.disks.coarse_to_fine import CoarseToFineFinder
 from stream4d.analysis.disks.fourier import FourierFinder
+from stream4d.analysis.probe.clipping import flat_top_centres
 from stream4d.analysis.probe.shapes import synthetic_probe
 from stream4d.model.batch import Points
 from stream4d.model.data import PEAK_DTYPE
@@ -48,22 +49,13 @@ class DiskFinder:
     def _with_clipped_beam(self, frames: np.ndarray, peaks: Points) -> Points:
         """Put the direct beam at the centre of its flat top, which no template fits."""
         flat_radius = self._beam.saturated_radius or self._radius
-        reach = 2 * flat_radius + 4
-        top, left = (max(int(centre - reach), 0) for centre in self._beam.origin)
-        part = frames[:, top : top + int(2 * reach) + 2, left : left + int(2 * reach) + 2]
-        # The upper flank counts too, which gives fractions of a pixel.
-        height = (self._beam.saturation or 0.0) - self._beam.dark_level
-        weight = np.clip((part - self._beam.dark_level) / height - 0.8, 0, 0.2)
-        total = weight.sum(axis=(1, 2))
-        clipped = total > 0.2 * np.pi * self._radius**2 / 2
-        total[~clipped] = np.nan
-        beams = np.empty(len(frames), PEAK_DTYPE)
-        beams["qx"] = top + (weight.sum(axis=2) * np.arange(part.shape[1])).sum(axis=1) / total
-        beams["qy"] = left + (weight.sum(axis=1) * np.arange(part.shape[2])).sum(axis=1) / total
-        beams["intensity"] = total / 0.2 * height
+        dark, top = self._beam.dark_level, self._beam.saturation or 0.0
+        found = flat_top_centres(frames, self._beam.origin, flat_radius, dark, top)
+        beams = (found * (1, 1, top - dark)).astype(np.float32).view(PEAK_DTYPE).ravel()
+        clipped = np.isfinite(beams["qx"])
         owners = np.repeat(np.arange(len(frames)), peaks.counts)
         apart = np.hypot(*(peaks.data[axis] - beams[axis][owners] for axis in ("qx", "qy")))
-        keep = ~(apart < flat_radius + 1.5 * self._radius)
+        keep = ~(apart < flat_radius + max(self._radius, 3))
         data = np.concatenate([beams[clipped], peaks.data[keep]])
         owners = np.concatenate([np.flatnonzero(clipped), owners[keep]])
         order = np.lexsort((-data["intensity"], owners))

@@ -12,8 +12,8 @@ from stream4d.analysis.probe.shapes import (
     nearest_good,
 )
 from stream4d.kernels.disks.coarse import ANSCOMBE, MARGIN, REACH, Grid
-from stream4d.kernels.disks.fit import PHASES, Model
-from stream4d.kernels.disks.lanes import LANES
+from stream4d.kernels.disks.fit import Model
+from stream4d.kernels.disks.lanes import LANES, aligned_zeros
 from stream4d.model.probe import Beam
 
 _RING_POINTS = 12
@@ -30,9 +30,17 @@ def make_model(beam: Beam, template: np.ndarray, radius: float, bad_pixels: np.n
     """The template at every tabulated shift, and the window that it is fitted in."""
     support = support_radius(template, radius)
     half = round(support + max(1.5, 0.15 * radius))
-    runs, window = _window(half)
+    runs, window = _window(half, bad_pixels.shape[1])
+    # A sharp edge is linear over shorter shifts. Large tables would not stay in the cache.
+    steepest = np.abs(np.diff(template, axis=0)).max() / template.max()
+    phases = 8 if steepest > 0.68 and half < 14 else 4
+    table = _shift_table(template, radius, beam.edge_width, half, phases)
+    inside = template[distances(template.shape, (len(template) // 2,) * 2) < 0.7 * radius]
+    if inside.min() < 0.4 * inside.max():
+        table = np.concatenate([table, _shift_table(template, radius, 0.15 * radius, half, phases)])
     return Model(
-        table=_shift_table(template, radius, beam.edge_width, half),
+        table=table,
+        phases=phases,
         half=half,
         runs=runs,
         window=window,
@@ -44,24 +52,28 @@ def make_model(beam: Beam, template: np.ndarray, radius: float, bad_pixels: np.n
         read_variance=float(beam.read_variance / beam.gain**2),
         radius=float(radius),
         support=support,
+        has_edge=bool(radius >= 3.5 and support < 1.6 * radius),
     )
 
 
-def _window(half: int) -> tuple[np.ndarray, np.ndarray]:
+def _window(half: int, width: int) -> tuple[np.ndarray, np.ndarray]:
     """Runs of pixels that cover a circle, and each pixel's weight and offsets."""
     reach = {x: int(math.sqrt((half + 0.4) ** 2 - x * x)) for x in range(-half, half + 1)}
     runs = np.array([(x, y) for x, end in reach.items() for y in range(-end, end + 1, LANES)])
     x, y = np.broadcast_arrays(runs[:, :1], runs[:, 1:] + np.arange(LANES))
     inside = np.hypot(x, y) <= half + 0.4
-    return runs.astype(np.intp), np.stack([inside, x, y], axis=1).astype(np.float32, order="C")
+    window = aligned_zeros(len(runs), 3, LANES)
+    window[:] = np.stack([inside, x, y], axis=1)
+    flat = [runs @ (stride, 1) for stride in (width, 2 * half + 1 + 2 * LANES)]
+    return np.ascontiguousarray(np.column_stack([runs, *flat]), np.intp), window
 
 
 def _shift_table(
-    template: np.ndarray, radius: float, edge_width: float | None, half: int
+    template: np.ndarray, radius: float, edge_width: float | None, half: int, phases: int
 ) -> np.ndarray:
     side = 2 * half + 1
     # Two more samples at each end serve the five-point derivative.
-    axis = (np.arange(-2, side * PHASES + 2) - (PHASES // 2 - 1)) / PHASES - half
+    axis = (np.arange(-2, side * phases + 2) - (phases // 2 - 1)) / phases - half
     if edge_width is None:
         sample = interpolation_matrix(axis + len(template) // 2, len(template))
         fine = sample @ (template / template.max()) @ sample.T
@@ -71,12 +83,12 @@ def _shift_table(
         fine = np.interp(np.sqrt(axis[:, None] ** 2 + axis**2), knots, profile)
 
     def by_position(image: np.ndarray) -> np.ndarray:
-        return (8 * (image[1:-3] - image[3:-1]) + image[4:] - image[:-4])[:, 2:-2] * PHASES / 12
+        return (8 * (image[1:-3] - image[3:-1]) + image[4:] - image[:-4])[:, 2:-2] * phases / 12
 
     planes = np.stack([fine[2:-2, 2:-2], by_position(fine), by_position(fine.T).T])
     planes[np.abs(planes) < 1e-7] = 0  # Their products would be denormal, which is slow.
-    phased = planes.reshape(3, side, PHASES, side, PHASES)[:, :, ::-1, :, ::-1]
-    table = np.zeros((PHASES**2, 3, side, side + 2 * LANES), np.float32)
+    phased = planes.reshape(3, side, phases, side, phases)[:, :, ::-1, :, ::-1]
+    table = np.zeros((phases**2, 3, side, side + 2 * LANES), np.float32)
     table[..., LANES:-LANES] = phased.transpose(2, 4, 0, 1, 3).reshape(-1, 3, side, side)
     return table
 

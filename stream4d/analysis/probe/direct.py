@@ -4,11 +4,11 @@ Peaks are (n, 3) arrays of x, y and intensity, brightest first; a view is one pa
 """
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from stream4d.analysis.probe.shapes import bin_image
 
-_CANDIDATES = 10
+_CANDIDATES = 8
 _PEAKS = 40
 _ABSENT = -0.5  # The score of a disk in a view that lacks it.
 
@@ -39,6 +39,14 @@ def friedel_symmetry(
     return np.where(unseen, 0.5 * own, matched).sum(axis=1) / np.maximum(own.sum(axis=1), 1e-30)
 
 
+def _candidates(peaks: np.ndarray) -> np.ndarray:
+    """The brightest peaks, and those amid them: a thick crystal can drain the direct beam."""
+    bright = peaks[:_PEAKS]
+    middle = np.average(bright[:, :2], axis=0, weights=np.sqrt(bright[:, 2]))
+    amid = np.argsort(np.hypot(*(bright[:, :2] - middle).T))[:3]
+    return bright[np.union1d(np.arange(min(len(bright), _CANDIDATES)), amid)]
+
+
 def track_direct_beam(views: list[np.ndarray], radius: float, shape: tuple[int, ...]) -> np.ndarray:
     """The direct beam's peak in each view, (views, 3), NaN where it is missing.
 
@@ -49,13 +57,15 @@ def track_direct_beam(views: list[np.ndarray], radius: float, shape: tuple[int, 
     seen = [index for index, peaks in enumerate(views) if len(peaks)]
     if not seen:
         return track
-    candidates = [views[index][:_CANDIDATES] for index in seen]
+    candidates = [_candidates(views[index]) for index in seen]
     places = np.concatenate(candidates)[:, :2]
     votes = np.zeros(len(places))
     for index, peaks in zip(seen, candidates, strict=True):
-        score = friedel_symmetry(peaks[:, :2], views[index], radius, shape)
-        score += 0.15 * np.log(np.maximum(peaks[:, 2] / peaks[0, 2], 1e-9))
-        score -= 0.3 * np.hypot(*(peaks[:, :2] / shape - 0.5).T)
+        # Near-perfect symmetry outweighs brightness, which outweighs a little more of it.
+        score = -0.5 * np.log(1.1 - friedel_symmetry(peaks[:, :2], views[index], radius, shape))
+        brightness = np.maximum(peaks[:, 2] / peaks[0, 2], 1e-9)
+        score += 0.3 * brightness + 0.05 * np.log(brightness)
+        score -= 0.6 * np.maximum(np.hypot(*(peaks[:, :2] / shape - 0.5).T) - 0.12, 0)
         distance, nearest = _nearest(places, peaks)
         # The distance breaks ties in favour of the middle of the beam's wandering.
         reach = 1.4 * radius + 2
@@ -105,6 +115,9 @@ def centre_of_symmetry(image: np.ndarray, good: np.ndarray) -> tuple[float, floa
     binning = max(1, min(image.shape) // 96)
     mask = bin_image(good.astype(float), binning) == binning**2
     values = bin_image(image.astype(float), binning)
+    # The edge of a beamstop is a strong feature with a centre of its own.
+    above = values - values.min()
+    mask &= above >= 0.05 * ndimage.maximum_filter(above, 5)
     if mask.sum() < 64 or not np.ptp(values[mask]) > 0:
         return None
     low, high = np.quantile(values[mask], [0.02, 0.98])

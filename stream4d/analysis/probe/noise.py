@@ -1,13 +1,15 @@
 """The camera's noise, measured from patterns in whatever units they come."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from stream4d.analysis.probe.shapes import bin_image
 
 _DYNAMIC_RANGE = 1e5  # Noise-free data are taken to have this many counts in the brightest pixel.
-_GROUPS = 12
+_GROUP_WIDTH = 2.5  # The ratio of the highest level in a group of tiles to the lowest.
+
+Tiles = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Noise:
 def measure_noise(frames: np.ndarray, bad_pixels: np.ndarray) -> Noise:
     """Fit variance against level over small tiles of (n, rows, columns) frames.
 
-    Structure can only add to a tile's variance, so each group of tiles of like brightness sets
+    Frames 0 and 1, 2 and 3 and so on should be neighbours in the scan. Structure can only add to a tile's variance, so each group of tiles of like brightness sets
     an upper limit on the gain, and the tightest is taken. Where the camera spreads an electron
     over several pixels, the result is the noise that a sum over a disk would show.
     """
@@ -38,84 +40,139 @@ def measure_noise(frames: np.ndarray, bad_pixels: np.ndarray) -> Noise:
     if not peak > 0:
         return Noise()
     unit = frames.astype(np.float32) / np.float32(peak)
-    # Clipped pixels have no noise.
-    unusable = bad_pixels | (unit == unit.max())
+    # Flat tops are clipped, and have no noise.
+    top = unit == unit.max()
+    unusable = bad_pixels | (top & np.roll(top, 1, axis=1) & np.roll(top, 1, axis=2))
     level, variance = _tiles(unit, unusable, 1, 8)
     if not level.size:
         whole = np.array_equal(frames, np.round(frames))
         return Noise(1.0 if whole else peak / _DYNAMIC_RANGE, min(float(frames.min()), 0.0))
-    gain, dark, floor = _fit_line(level * peak, variance * peak**2, peak)
-    line = Noise(gain / peak, dark / peak, floor / peak**2)
-    spread = _spread(unit, unusable, line)
-    gain, floor = gain * spread, floor * spread
-    return Noise(max(gain, peak / _DYNAMIC_RANGE, floor**0.5 / 100), dark, floor)
+    darkest = level <= np.quantile(level, 0.25)
+    dark, floor = float(np.median(level[darkest])), _typical(variance[darkest])
+    small = _tiles(unit, unusable, 1, 4)
+    gain = min(_gain_limit((level, variance), dark, floor, 1), _gain_limit(small, dark, floor, 2))
+    gain, floor = _allow_for_blur(unit, unusable, gain, dark, floor)
+    if gain > 1 / 12 and _is_drawn(unit):
+        return Noise(peak / 100, float(frames.min()))
+    noise = _without_offset(gain * peak, dark * peak, floor * peak**2)
+    least = max(peak / _DYNAMIC_RANGE, noise.read_variance**0.5 / 100)
+    return replace(noise, gain=float(max(noise.gain, least)))
 
 
-def _tiles(
-    frames: np.ndarray, unusable: np.ndarray, binning: int, side: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _is_drawn(frames: np.ndarray) -> bool:
+    """Whether shapes lie on a blank ground with no stray pixel, as few electrons never would."""
+    lit = frames > frames.min()
+    beside = sum(np.roll(lit, step, axis) for step in (-1, 1) for axis in (1, 2))
+    return bool(lit.mean() < 0.8 and not (lit & (beside == 0)).any())
+
+
+def _filtered(frames: np.ndarray, middle: float, lag: int = 1) -> np.ndarray:
+    """Convolved with (1, middle, 1) along both axes, the taps `lag` apart; edges are dropped."""
+    rows = frames[:, : -2 * lag] + middle * frames[:, lag:-lag] + frames[:, 2 * lag :]
+    return rows[..., : -2 * lag] + middle * rows[..., lag:-lag] + rows[..., 2 * lag :]
+
+
+def _tiles(frames: np.ndarray, unusable: np.ndarray, binning: int, side: int) -> Tiles:
     """The mean and the variance per pixel of each usable tile of side × side bins."""
     if min(frames.shape[1:]) < binning * (side + 2):
         return np.empty(0), np.empty(0)
     image = bin_image(frames, binning)
     spoilt = bin_image(unusable.view(np.uint8), binning) > 0
     # Second differences along both axes cancel all but the sharpest structure.
-    rough = image[:, :-2] - 2 * image[:, 1:-1] + image[:, 2:]
-    rough = rough[..., :-2] - 2 * rough[..., 1:-1] + rough[..., 2:]
+    rough = _filtered(image, -2)
     spoilt = spoilt[:, :-2] | spoilt[:, 1:-1] | spoilt[:, 2:]
     clean = ~(spoilt[..., :-2] | spoilt[..., 1:-1] | spoilt[..., 2:])
     pixels = bin_image(clean.view(np.uint8), side)
     usable = pixels >= side**2 / 2
-    level = bin_image(image[:, 1:-1, 1:-1] * clean, side)[usable] / pixels[usable]
+    # Each pixel counts in the level as its variance does in the differences.
+    level = bin_image(_filtered(image, 4) * clean, side)[usable] / pixels[usable] / 36
     variance = bin_image(rough * rough * clean, side)[usable] / pixels[usable] / 36
     return level.astype(float) / binning**2, variance.astype(float) / binning**2
 
 
 def _typical(variances: np.ndarray) -> float:
     """The mean of the variances of tiles, leaving out those raised by structure."""
-    return float(variances[variances <= 3 * np.median(variances)].mean())
+    typical = np.quantile(variances, 0.3)
+    for _ in range(3):
+        typical = variances[variances <= 3 * typical].mean()
+    return float(typical)
 
 
-def _fit_line(level: np.ndarray, variance: np.ndarray, peak: float) -> tuple[float, float, float]:
-    """Gain, dark level and read variance."""
-    darkest = level <= np.quantile(level, 0.25)
-    dark, floor = float(np.median(level[darkest])), _typical(variance[darkest])
+def _gain_limit(tiles: Tiles, dark: float, floor: float, scatter: float) -> float:
+    """The lowest upper limit on the gain among groups of tiles of like level.
+
+    `scatter` allows for the relative error of one tile's variance.
+    """
+    level, variance = tiles
     # Below this, a tile is only brighter than the darkest by chance.
-    least = max(0.8 * floor**0.5, peak * 1e-9)
-    brighter = level > dark + least
-    excess = level[brighter] - dark
-    slopes = variance[brighter] / excess
-    group = np.log(excess / least) * _GROUPS // np.log(2 * peak / least + 2)
+    brighter = level > dark + max(scatter * floor**0.5, 1e-9)
+    excess, variance = level[brighter] - dark, variance[brighter]
+    group = np.floor(np.log(excess) / np.log(_GROUP_WIDTH))
     limits = []
-    for number in np.unique(group):
-        members = group == number
-        margin = 1 + 0.8 / members.sum() ** 0.5
-        limit = _typical(slopes[members]) * margin - float(np.mean(floor / excess[members]))
-        limits.append(max(limit, 0.15 * float(np.mean(floor / excess[members]))))
-    gain = min(limits, default=np.inf)
-    # If shot noise alone can explain the darkest tiles, they hold electrons and not an offset.
-    shot = _typical(variance[darkest] / np.maximum(level[darkest], peak * 1e-9)) if dark > 0 else 0
-    if 0.75 < shot < 1.3 and gain > 0.6:
-        return 1.0, 0.0, 0.0
-    if 0.6 * gain < shot < 1.6 * gain or (shot and not limits):
-        return shot, 0.0, 0.0
-    gain = gain if limits else floor**0.5
+    for members in (group == number for number in np.unique(group)):
+        slope = _typical(variance[members] / excess[members])
+        # The lowest of several limits is low by chance, most of all in a small group.
+        slope *= np.exp(1.2 * scatter**1.5 / members.sum() ** 0.5)
+        taken = float(np.mean(floor / excess[members]))
+        limits.append(max(slope - taken, 0.15 * taken))
+    return min(limits, default=np.inf)
+
+
+def _blur_limit(frames: np.ndarray, bright_level: float) -> float:
+    """An upper limit on the factor by which blur hides noise from neighbouring pixels.
+
+    Blur makes pixels two apart differ more than neighbours do, in every tile. Structure does so
+    in some, and mostly cancels between successive frames.
+    """
+    bright = bin_image(frames[:, 2:-2, 2:-2], 8) > 64 * bright_level
+    pairs = len(frames) // 2 * 2
+    limit = np.inf
+    for stack, lit in ((frames, bright), (frames[1:pairs:2] - frames[:pairs:2], bright[:pairs:2])):
+        near = bin_image(_filtered(stack, -2)[:, 1:-1, 1:-1] ** 2, 8)
+        apart = bin_image(_filtered(stack, -2, 2) ** 2, 8)
+        # For independent pixels the lower quartile of the ratio is 0.75.
+        ratios = [
+            np.quantile(apart[tiles] / near[tiles], 0.25) / 0.75
+            for tiles in (near > 0, lit & (near > 0))
+            if tiles.sum() >= 8
+        ]
+        limit = min(limit, max(ratios, default=np.inf))
+    return float(limit) ** 2.5 if 1.3 < limit < np.inf else 1.0
+
+
+def _allow_for_blur(
+    frames: np.ndarray, unusable: np.ndarray, gain: float, dark: float, floor: float
+) -> tuple[float, float]:
+    """The gain and the variance at the dark level, as sums over many pixels show them."""
+    limit = _blur_limit(frames, dark + 2 * floor**0.5) if min(frames.shape[1:]) >= 24 else 1.0
+    gains, floors = [], []
+    for binning in (2, 4) if limit > 1 else ():
+        level, variance = tiles = _tiles(frames, unusable, binning, 4)
+        if level.size < 8:
+            return gain, floor
+        floors.append(_typical(variance[level <= np.quantile(level, 0.25)]))
+        gains.append(_gain_limit(tiles, dark, floors[-1], 2))
+    return _at_large_scale(gain, gains, limit), _at_large_scale(floor, floors, limit)
+
+
+def _at_large_scale(single: float, binned: list[float], limit: float) -> float:
+    """From a variance as single pixels show it, and as bins of 2 and of 4 do."""
+    if not binned or not 0 < 1.3 * single < binned[0] < np.inf:
+        return single
+    two, four = binned
+    four = np.clip(four, two, two * min((two / single) ** 0.5, 4.0))
+    # Blur costs a bin a share of its noise in inverse proportion to its side.
+    return float(min((1.6 * four**0.5 - 0.6 * two**0.5) ** 2, limit * single))
+
+
+def _without_offset(gain: float, dark: float, floor: float) -> Noise:
+    """If shot noise can explain the darkest tiles, they hold electrons and not an offset."""
+    shot = floor / dark if dark > 0 else 0.0
+    if 0.7 < shot < 1.3 and gain > 0.6:
+        return Noise()
+    if 0.6 * gain < shot < 1.6 * gain or (shot and gain == np.inf):
+        return Noise(shot)
+    gain = gain if gain < np.inf else floor**0.5
     if 0 < gain * dark < floor:
-        return gain, 0.0, floor - gain * dark
-    return gain, dark, floor
-
-
-def _spread(frames: np.ndarray, unusable: np.ndarray, noise: Noise) -> float:
-    """How much noisier sums of pixels are than independent pixels would make them."""
-
-    def ratio(binning: int) -> float:
-        level, variance = _tiles(frames, unusable, binning, 4)
-        expected = noise.gain * np.maximum(level - noise.dark_level, 0) + noise.read_variance
-        noisy = (expected > 0) & (variance > 0)
-        if noisy.sum() < 16:
-            return 1.0
-        # The lower quartile of such a tile's variance is 0.55 of its mean.
-        return max(float(np.quantile(variance[noisy] / expected[noisy], 0.25)) / 0.55, 1.0)
-
-    by_two = ratio(2)
-    return 1.0 if by_two < 1.3 else min(max(ratio(4), by_two), by_two**2, 100.0)
+        return Noise(gain, 0.0, floor - gain * dark)
+    return Noise(gain, dark, floor)

@@ -3,21 +3,18 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
+from stream4d.analysis.probe.blobs import Blob, find_blobs
 from stream4d.analysis.probe.noise import Noise
 from stream4d.analysis.probe.shapes import (
     SHARPEST_EDGE,
-    bin_image,
     blurred_step,
     distances,
     half_height_radius,
 )
 
-_FINEST_RADII = (1.3, 1.8, 2.4)
-_OCTAVE_RADII = (3.0, 3.8, 4.8)
-_KERNEL_REACH = 7
-_LEAST_SIGNIFICANCE = 6.5
+_ATTEMPTS = 3
 _MAX_FIT_PIXELS = 3000
 
 
@@ -48,52 +45,48 @@ def find_outline(image: np.ndarray, noise: Noise, good: np.ndarray) -> Outline |
     """The most prominent disk or spot of an image whose bad pixels are filled in, if any."""
     counts = np.maximum(noise.counts(image), 0).astype(np.float32)
     # A hot pixel or an X-ray is far above all of its neighbours.
-    padded = np.pad(counts, 1)
+    padded = np.pad(counts, 1, mode="reflect")
     beside = np.maximum(
         np.minimum(padded[:-2, 1:-1], padded[2:, 1:-1]),
         np.minimum(padded[1:-1, :-2], padded[1:-1, 2:]),
     )
     spikes = counts > 20 * beside + 25
     counts[spikes] = beside[spikes]
-    rough = _strongest_blob(counts)
-    if rough is None:
-        return None
-    return fit_outline(counts, _outermost_ring(counts, rough), good & ~spikes)
+    good, blobs = good & ~spikes, find_blobs(counts)
+    outline = _first_fit(counts, good, blobs)
+    if outline is None or outline.edge_width < 1.2:
+        return outline
+    # A crowd of disks or a diffuse hump looks like one soft disk. Its parts have sharper edges.
+    parts = [
+        b for b in blobs if b.radius < 0.5 * outline.radius and b.score > 0.15 * blobs[0].score
+    ]
+    part = _first_fit(counts, good, parts)
+    if part and part.edge_width < 0.6 * outline.edge_width and (part.is_sharp or part.radius < 4):
+        return part
+    return outline
 
 
-def _edge_kernel(radius: float) -> np.ndarray:
-    """A disk with a heavy rim, less a thin ring: neighbours and diffuse humps hardly count."""
-    distance = distances((2 * _KERNEL_REACH + 1,) * 2, (_KERNEL_REACH, _KERNEL_REACH))
-    core, disk, wider = (np.clip(radius + step - distance, 0, 1) for step in (-0.8, 0.5, 1.8))
-    inside, ring = disk - 0.7 * core, wider - disk
-    return (inside / inside.sum() - ring / ring.sum()).astype(np.float32)
+def _first_fit(counts: np.ndarray, good: np.ndarray, blobs: list[Blob]) -> Outline | None:
+    for blob in blobs[:_ATTEMPTS]:
+        start = Outline(blob.centre, blob.radius, 0.7 * blob.binning, blob.significance)
+        outline = fit_outline(counts, start, good)
+        if outline is not start and not _is_halo(counts * good, outline):
+            ring = _outermost_ring(counts, outline)
+            ring = outline if ring is outline else fit_outline(counts, ring, good)
+            return outline if _is_halo(counts * good, ring) else ring
+    return None
 
 
-def _strongest_blob(counts: np.ndarray) -> Outline | None:
-    best, best_score = None, 0.0
-    binning, radii = 1, (*_FINEST_RADII, *_OCTAVE_RADII)
-    while min(counts.shape) >= 5:
-        padded = np.pad(np.sqrt(counts + np.float32(0.375)), _KERNEL_REACH, mode="edge")
-        shape = [fft.next_fast_len(size, real=True) for size in padded.shape]
-        spectrum = fft.rfft2(padded - padded.mean(), shape)
-        for radius in radii:
-            kernel = _edge_kernel(radius)
-            contrast = fft.irfft2(spectrum * fft.rfft2(kernel, shape), shape)
-            contrast = contrast[
-                2 * _KERNEL_REACH : padded.shape[0], 2 * _KERNEL_REACH : padded.shape[1]
-            ]
-            row, col = np.unravel_index(contrast.argmax(), contrast.shape)
-            error = 0.5 * float(np.linalg.norm(kernel))
-            significance = float(contrast[row, col]) / error
-            # Slightly favouring size picks a whole disk over its brightest part.
-            score = (significance - 3) * error / binning * (radius * binning) ** 0.15
-            if significance > _LEAST_SIGNIFICANCE and score > best_score:
-                centre = (float(row + 0.5) * binning - 0.5, float(col + 0.5) * binning - 0.5)
-                best = Outline(centre, radius * binning, 0.7 * binning, significance)
-                best_score = score
-        counts = bin_image(np.pad(counts, [(0, size % 2) for size in counts.shape], "edge"), 2)
-        binning, radii = 2 * binning, _OCTAVE_RADII
-    return best
+def _is_halo(counts: np.ndarray, outline: Outline) -> bool:
+    """Whether it is a ring of scattering or the glow round a beamstop: hollow, and soft or thin."""
+    distance = distances(counts.shape, outline.centre)
+    inside = distance < outline.radius
+    if outline.radius < 5 or not _last_crest(
+        counts[inside], distance[inside], outline.radius, counts.min()
+    ):
+        return False
+    lit = np.mean(counts[inside] > 0.4 * np.quantile(counts[inside], 0.95))
+    return bool(outline.edge_width > 1.2 + 0.02 * outline.radius or lit < 0.3)
 
 
 def _outermost_ring(counts: np.ndarray, blob: Outline) -> Outline:
@@ -114,10 +107,10 @@ def _outermost_ring(counts: np.ndarray, blob: Outline) -> Outline:
 
 
 def fit_outline(image: np.ndarray, start: Outline, good: np.ndarray) -> Outline:
-    """Fit a blurred edge on a level background to the pixels about a rough outline.
+    """Fit a blurred edge on a sloping background to the pixels about a rough outline.
 
     A sharp disk may be lit unevenly: its brightness round the rim is fitted too, so that the
-    outline does not lean to the bright side.
+    outline does not lean to the bright side. If the fit fails, `start` is returned.
     """
     outline = start
     for attempt in range(3):
@@ -127,7 +120,17 @@ def fit_outline(image: np.ndarray, start: Outline, good: np.ndarray) -> Outline:
         )
         if attempt and abs(outline.radius - previous.radius) < 0.02 * outline.radius:
             break
-    return outline
+    return outline if 0.4 < outline.radius / start.radius < 2.5 else start
+
+
+def _last_crest(image: np.ndarray, distance: np.ndarray, radius: float, floor: float) -> float:
+    """The radius of the outermost ring of a bullseye, or zero for a plain disk."""
+    rings = np.round(2 * distance).astype(int).ravel()
+    pixels = np.bincount(rings)
+    radii = np.flatnonzero(pixels[: int(2 * radius) + 1] >= 6)[::-1]
+    profile = (np.bincount(rings, image.ravel() - floor)[radii]) / pixels[radii]
+    troughs = np.flatnonzero(profile < 0.6 * np.maximum.accumulate(profile))
+    return radii[profile[: troughs[0]].argmax()] / 2 - 0.25 if troughs.size else 0.0
 
 
 def _fit_band(
@@ -138,7 +141,10 @@ def _fit_band(
     top, left = (max(int(c - reach), 0) for c in start.centre)
     box = slice(top, top + int(2 * reach) + 3), slice(left, left + int(2 * reach) + 3)
     distance = distances(image[box].shape, (start.centre[0] - top, start.centre[1] - left))
-    rows, cols = np.nonzero((np.abs(distance - start.radius) <= band) & good[box])
+    inner = max(
+        start.radius - band, _last_crest(image[box], distance, start.radius, image[box].min())
+    )
+    rows, cols = np.nonzero((distance >= inner) & (distance <= reach) & good[box])
     if rows.size < 12:
         return None
     chosen = np.random.default_rng(0).permutation(rows.size)[:_MAX_FIT_PIXELS]
@@ -146,21 +152,21 @@ def _fit_band(
     values = image[rows, cols].astype(float)
     values = (values - values.min()) / (np.ptp(values) or 1.0)
     x, y = (rows - start.centre[0]) / start.radius, (cols - start.centre[1]) / start.radius
-    lighting = [np.ones_like(x)]
-    if uneven and start.radius > 3:
-        lighting += [x, y, x * y, x * x - y * y]
+    terms = np.array([np.ones_like(x), x, y, x * y, x * x - y * y])
+    surfaces = terms[:3], terms if uneven and start.radius > 3 else terms[:1]
     shape = np.array([*start.centre, start.radius, start.edge_width])
     weight = np.ones_like(x)
     for _ in range(12):
-        step, misfit = _gauss_newton_step(rows, cols, values, weight, np.array(lighting), shape)
+        step, misfit = _gauss_newton_step(rows, cols, values, weight, surfaces, shape)
         if step is None:
             return None
-        shape += step * min(1.0, shape[3] / max(np.abs(step).max(), 1e-9))
-        shape[3] = np.clip(shape[3], max(SHARPEST_EDGE, 0.5 * (shape[3] - step[3])), reach)
+        width = shape[3]
+        shape += np.clip(step, -width, width)
+        shape[3] = np.clip(shape[3], max(SHARPEST_EDGE, 0.6 * width), reach)
         shape[2] = np.clip(shape[2], 0.5 * shape[3], 2 * reach)
         # Neighbours and shadows reach into the band.
-        weight = 1 / np.sqrt(1 + (misfit / max(4 * np.median(np.abs(misfit)), 0.1)) ** 2)
-        if np.abs(step[:3]).max() < 2e-3 * shape[3]:
+        weight = 1 / np.sqrt(1 + (misfit / max(4 * np.median(np.abs(misfit)), 0.2)) ** 2)
+        if np.abs(step).max() < 5e-3 * shape[3]:
             break
     if np.hypot(*(shape[:2] - start.centre)) > start.radius + 1:
         return None
@@ -173,23 +179,26 @@ def _gauss_newton_step(
     cols: np.ndarray,
     values: np.ndarray,
     weight: np.ndarray,
-    lighting: np.ndarray,
+    surfaces: tuple[np.ndarray, np.ndarray],
     shape: np.ndarray,
 ) -> tuple[np.ndarray | None, np.ndarray]:
-    """The change of (x, y, reach, edge width), or None if nothing is lit; and the misfit."""
+    """The change of (x, y, reach, edge width), or None if nothing is lit; and the misfit.
+
+    `surfaces` are the terms of the background and of the disk's lighting.
+    """
 
     def solve(terms: np.ndarray, target: np.ndarray) -> np.ndarray:
         normal = (terms * weight**2) @ terms.T
         normal += np.diag(1e-5 * np.diag(normal) + 1e-12)
         return np.linalg.solve(normal, terms @ (target * weight**2))
 
-    x, y, reach, width = shape
+    (x, y, reach, width), (background, lighting) = shape, surfaces
     distance = np.maximum(np.hypot(rows - x, cols - y), 1e-6)
     disk, tiny = blurred_step(distance, reach, width), 1e-4 * width
-    linear = np.vstack([np.ones_like(disk), lighting * disk])
+    linear = np.vstack([lighting * disk, background])
     factors = solve(linear, values)
     misfit = values - factors @ linear
-    if not factors[1] > 0:
+    if not factors[0] > 0:
         return None, misfit
     outwards = blurred_step(distance + tiny, reach, width) - disk
     changes = np.array(
@@ -199,7 +208,7 @@ def _gauss_newton_step(
             blurred_step(distance, reach + tiny, width) - disk,
             blurred_step(distance, reach, width + tiny) - disk,
         ]
-    ) * (factors[1:] @ lighting / tiny)
+    ) * (factors[: len(lighting)] @ lighting / tiny)
     step = solve(np.vstack([changes, linear]), misfit)[:4]
     # At a limit the parameter is held, or the others would move to make up for its step.
     held = [reach <= 0.51 * width and step[2] < 0, width <= SHARPEST_EDGE and step[3] < 0]

@@ -1,12 +1,14 @@
 """Templates of the probe, from an image of it or from its disks in patterns."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from stream4d.analysis.probe.outline import Outline, fit_outline
 from stream4d.analysis.probe.shapes import centred_crop, distances, synthetic_probe
+
+_PRECISE = 60.0  # The significance at which one image gives the width of an edge.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,28 +38,44 @@ def image_probe(image: np.ndarray, outline: Outline) -> Probe:
 
 
 def _interior(image: np.ndarray, centre: tuple[float, float], radius: float) -> np.ndarray:
-    """The values inside a disk and clear of its edge. Reversing them turns it by 180°."""
+    """Rows of value, x and y in radii, inside a disk. Reversing the values turns it by 180°."""
     half = int(radius)
     crop = centred_crop(image, centre, half)
-    return crop[distances(crop.shape, (half, half)) < radius - 1]
+    inside = distances(crop.shape, (half, half)) < radius - 1
+    return np.vstack([crop[inside], (np.array(np.nonzero(inside)) - half) / radius])
+
+
+def _fine_structure(image: np.ndarray, centre: tuple[float, float], radius: float) -> np.ndarray:
+    """The inside of a disk less its smooth lighting, relative to its bright parts."""
+    values, x, y = _interior(image, centre, radius)
+    smooth = np.stack([np.ones_like(x), x, y, x * x, x * y, y * y], axis=1)
+    rest = values - smooth @ np.linalg.lstsq(smooth, values, rcond=None)[0]
+    return np.asarray(rest / (np.quantile(np.abs(values), 0.95) or 1.0))
 
 
 def dark_share(image: np.ndarray, outline: Outline) -> float:
     """How much of the inside of a disk is dark."""
-    values = _interior(image, outline.centre, outline.radius)
+    values = _interior(image, outline.centre, outline.radius)[0]
     return float(np.mean(values < 0.4 * np.quantile(values, 0.95))) if values.size > 12 else 0.0
 
 
-def is_patterned(image: np.ndarray, outline: Outline, other: tuple[float, float] | None) -> bool:
-    """Whether the disk has an aperture's pattern, such as a bullseye, and not a crystal's.
-
-    An aperture's pattern is deep, and is repeated in the disk at `other`. With no other disk it
-    has to be symmetric.
-    """
-    if not outline.is_sharp or dark_share(image, outline) < 0.08:
+def has_structure(image: np.ndarray, outline: Outline) -> bool:
+    """Whether the inside of a disk has deep and fine contrast, as a bullseye has."""
+    if not outline.is_sharp or dark_share(image, outline) < 0.05:
         return False
-    values = _interior(image, outline.centre, outline.radius)
-    repeat = values[::-1] if other is None else _interior(image, other, outline.radius)
+    return bool(_fine_structure(image, outline.centre, outline.radius).std() > 0.14)
+
+
+def is_patterned(image: np.ndarray, outline: Outline, other: tuple[float, float] | None) -> bool:
+    """Whether the disk has an aperture's pattern and not a crystal's.
+
+    An aperture's pattern is repeated in the disk at `other`. With no other disk it has to be
+    symmetric.
+    """
+    if not has_structure(image, outline):
+        return False
+    values = _fine_structure(image, outline.centre, outline.radius)
+    repeat = values[::-1] if other is None else _fine_structure(image, other, outline.radius)
     return bool(np.ptp(repeat) > 0 and np.corrcoef(values, repeat)[0, 1] > 0.6)
 
 
@@ -69,4 +87,8 @@ def aligned_mean(
     crops = [centred_crop(im, (x, y), half) for im, (x, y) in zip(images, centres, strict=True)]
     mean = np.mean(crops, axis=0)
     start = Outline((half, half), rough.radius, rough.edge_width, rough.significance)
-    return mean, fit_outline(mean, start, np.ones(mean.shape, bool))
+    outline = fit_outline(mean, start, np.ones(mean.shape, bool))
+    if rough.significance > _PRECISE and rough.edge_width < outline.edge_width < 0.6:
+        # Interpolation has softened an edge that was sharper than a pixel.
+        outline = replace(outline, edge_width=rough.edge_width)
+    return mean, outline

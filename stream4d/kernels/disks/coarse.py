@@ -4,21 +4,22 @@ Coarse images are flat, with `MARGIN` cells round them and rows padded to whole 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stream4d.kernels.disks.lanes import (
     LANES,
+    STRIP,
     at_least,
     helper,
     load,
-    load_pixels,
     maximum,
     pair_sums,
     root,
     splat,
     store,
+    sum_strip,
 )
 
 REACH = 4
@@ -26,6 +27,7 @@ REACH = 4
 MARGIN = 8
 ANSCOMBE = 0.375
 """Added to counts so that twice their square root has unit variance."""
+_BESIDE = 2.1  # Radii of `Grid.ring`.
 
 
 class Grid(NamedTuple):
@@ -65,21 +67,6 @@ def cell(grid: Grid, row: int, col: int) -> int:
 
 
 @helper
-def _sum_rows(
-    raw: np.ndarray, kind: int, start: int, count: int, width: int, line: np.ndarray
-) -> None:
-    last = width - LANES
-    for step in range(0, width, 2 * LANES):
-        left, right = min(step, last), min(step + LANES, last)
-        left_sum = right_sum = splat(0.0)
-        for row in range(count):
-            left_sum = left_sum + load_pixels(raw, start + row * width + left, kind)
-            right_sum = right_sum + load_pixels(raw, start + row * width + right, kind)
-        store(line, left, left_sum)
-        store(line, right, right_sum)
-
-
-@helper
 def _sum_columns(line: np.ndarray, binning: int, cols: int) -> None:
     while binning % 2 == 0:
         binning //= 2
@@ -109,7 +96,9 @@ def bin_and_stabilise(
     height, width = shape
     for row in range(grid.rows):
         top = row * grid.binning
-        _sum_rows(raw, kind, start + top * width, min(grid.binning, height - top), width, line)
+        for step in range(0, width, STRIP):
+            col, count = min(step, width - STRIP), min(grid.binning, height - top)
+            sum_strip(raw, start + top * width + col, kind, width, count, line, col)
         for col in range(width, grid.cols * grid.binning, LANES):
             store(line, col, splat(0.0))
         _sum_columns(line, grid.binning, grid.cols)
@@ -120,33 +109,41 @@ def bin_and_stabilise(
 
 
 @helper
+def _taps(taps: np.ndarray, row: int) -> tuple[float, ...]:
+    """As a tuple, which stays in registers."""
+    return taps[row, 0], taps[row, 1], taps[row, 2], taps[row, 3], taps[row, 4]
+
+
+@helper
+def _filter(values: np.ndarray, place: int, step: int, taps: tuple[float, ...]) -> Any:
+    total = load(values, place) * taps[0]
+    for k in range(1, REACH + 1):
+        total = total + (load(values, place - k * step) + load(values, place + k * step)) * taps[k]
+    return total
+
+
+@helper
 def correlate(
     grid: Grid, image: np.ndarray, stale: np.ndarray, line: np.ndarray, response: np.ndarray
 ) -> None:
     """Bring the response up to date in the `stale` rows, in standard deviations of the noise."""
     for hole in range(grid.holes.size):
         image[grid.holes[hole]] = image[grid.donors[hole]]
-    taps, stride = grid.taps, grid.stride
+    down, across = _taps(grid.taps, 0), _taps(grid.taps, 1)
+    down_too, across_too = _taps(grid.taps, 2), _taps(grid.taps, 3)
+    stride = grid.stride
     for row in range(grid.rows):
         if not stale[row]:
             continue
         first = cell(grid, row, -MARGIN)
         for col in range(0, stride, LANES):
-            middle = load(image, first + col)
-            one, two = middle * taps[0, 0], middle * taps[2, 0]
-            for k in range(1, REACH + 1):
-                pair = load(image, first + col - k * stride) + load(image, first + col + k * stride)
-                one, two = one + pair * taps[0, k], two + pair * taps[2, k]
+            one = _filter(image, first + col, stride, down)
+            two = _filter(image, first + col, stride, down_too)
             store(line, col, one)
             store(line, stride + col, two)
         for col in range(MARGIN, MARGIN + grid.cols, LANES):
-            one, two = load(line, col) * taps[1, 0], load(line, stride + col) * taps[3, 0]
-            for k in range(1, REACH + 1):
-                one = one + (load(line, col - k) + load(line, col + k)) * taps[1, k]
-                two = (
-                    two + (load(line, stride + col - k) + load(line, stride + col + k)) * taps[3, k]
-                )
-            store(response, first + col, one + two)
+            total = _filter(line, col, 1, across) + _filter(line, stride + col, 1, across_too)
+            store(response, first + col, total)
         store(response, first + MARGIN + grid.cols, splat(0.0))
 
 
@@ -184,9 +181,11 @@ def list_maxima(
 
 @helper
 def vertex(response: np.ndarray, place: int, step: int) -> float:
-    """Offset of the top of the parabola through a maximum and its neighbours `step` away."""
+    """Offset of the top of a maximum, from its neighbours `step` away."""
     before, after = response[place - step], response[place + step]
-    return 0.5 * (after - before) / max(2.0 * response[place] - before - after, 1e-20)
+    top = 0.5 * (after - before) / max(2.0 * response[place] - before - after, 1e-20)
+    # A disk's response is more pointed than a parabola, whose top leans to the nearest cell.
+    return top * (1.2 - 0.8 * top * top)
 
 
 @helper
@@ -204,6 +203,26 @@ def highest_around(grid: Grid, response: np.ndarray, row: float, col: float) -> 
         bottom = response[np.uintp(lower)] * (1 - right) + response[np.uintp(lower + 1)] * right
         highest = max(highest, top + down * (bottom - top))
     return highest
+
+
+@helper
+def is_spike(grid: Grid, image: np.ndarray, place: int) -> bool:
+    """Whether a cell stands far above all its neighbours, as one struck by an X-ray does."""
+    vertical = max(image[place - grid.stride], image[place + grid.stride])
+    return image[place] > 1.5 * max(vertical, image[place - 1], image[place + 1]) + 3
+
+
+@helper
+def brightest_beside(grid: Grid, image: np.ndarray, row: float, col: float) -> float:
+    """The highest mean of four cells on a circle that a close neighbour would cover."""
+    highest = np.float32(0.0)
+    for k in range(grid.ring.shape[0]):
+        x = int(row + _BESIDE * grid.ring[k, 0] + MARGIN)
+        upper = x * grid.stride + int(col + _BESIDE * grid.ring[k, 1] + MARGIN)
+        lower = upper + grid.stride
+        top = image[np.uintp(upper)] + image[np.uintp(upper + 1)]
+        highest = max(highest, top + image[np.uintp(lower)] + image[np.uintp(lower + 1)])
+    return 0.25 * highest
 
 
 @helper

@@ -19,19 +19,21 @@ from stream4d.kernels.disks.lanes import (
     splat,
     store,
     store_totals,
+    zero_unless_positive,
 )
 
 X, Y, HEIGHT, BACKGROUND = range(4)
-PHASES = 4
-"""The template is tabulated at this many shifts per pixel along each axis."""
 TERMS = 7
-"""Background, height, two shifts, two slopes of the background, and the residual."""
+"""Background, height, two shifts, two slopes, and the residual."""
 
-_MAX_STEPS = 10
-_SETTLED = 0.2  # Pixels: so short a step is linear to a thousandth of a pixel.
+_EVEN, _LOPSIDED, _BLURRED = range(3)  # Variants of the model.
+_MAX_STEPS = 12
 _TAILS = 0.015  # Share of a disk's height that is allowed for as unmodelled glow round it.
 _NEIGHBOUR_ERROR = 0.1  # Relative error of a subtracted neighbour.
-_SLOPE_EVIDENCE = 6.0  # χ² below which the background is taken to be level.
+_SLOPE_EVIDENCE = 7.0  # χ² below which the background is taken to be level.
+_SPIKE = 8.0  # A pixel this many heights above the model holds an X-ray, and is left out.
+_UNEVEN = 0.02  # Misfit, as a share of the disk's signal, above which its lighting is fitted.
+_LEAST_MARGIN = 0.4  # Radii from the frame's edge.
 _LEAST_LIKENESS = 3.0  # Height over its error as judged by the misfit; a spike gives about 1.
 
 
@@ -41,19 +43,26 @@ class Model(NamedTuple):
     Attributes
     ----------
     table
-        (PHASES², 3, side, side + 2 LANES): the template, of unit height, and its derivatives
-        by the disk's position. The middle pixel is at (half, half + LANES).
+        (phases², 3, side, side + 2 LANES): the template, of unit height, and its derivatives
+        by the disk's position. The middle pixel is at (half, half + LANES). A patterned probe
+        has as many entries again, of a blurred plain disk.
+    phases
+        Shifts per pixel along each axis at which the template is tabulated.
     runs, window
-        (n, 2) offsets of each run's first pixel; (n, 3, LANES) weights and x and y offsets.
+        (n, 4) offsets of each run's first pixel: in x, in y, in a flat frame and in the flat
+        table; (n, 3, LANES) weights and x and y offsets.
     good
         Flat frame, 1 on the pixels that count and 0 elsewhere.
     per_count, dark, read_variance
         Counts = pixel × per_count − dark, with a variance of counts + read_variance.
     support
         Pixels: the radius at which the template has died away.
+    has_edge
+        Whether the template is sharp enough for a shift to differ from a slope of its lighting.
     """
 
     table: np.ndarray
+    phases: int
     half: int
     runs: np.ndarray
     window: np.ndarray
@@ -65,21 +74,41 @@ class Model(NamedTuple):
     read_variance: float
     radius: float
     support: float
+    has_edge: bool
+
+
+class Frame(NamedTuple):
+    """The pixels from `start` on of the bytes `raw`, of type `PIXEL_TYPES[kind]`; and scratch."""
+
+    raw: np.ndarray
+    kind: int
+    start: int
+    patch: np.ndarray
+    matrix: np.ndarray
 
 
 @helper
-def _locate(position: float) -> tuple[int, int, float]:
+def _locate(position: float, phases: int) -> tuple[int, int, float]:
     """The nearest pixel and tabulated phase, and the shift that is left over."""
-    steps = math.floor(position * PHASES + 0.5)
-    shifted = steps + PHASES // 2
-    return shifted // PHASES, shifted % PHASES, position - steps / PHASES
+    steps = math.floor(position * phases + 0.5)
+    pixel = math.floor(steps * (1 / phases) + 0.5)
+    return pixel, steps + phases // 2 - pixel * phases, position - steps * (1 / phases)
 
 
 @helper
-def _read_patch(
-    raw: np.ndarray, kind: int, start: int, model: Model, row: int, col: int, patch: np.ndarray
-) -> None:
-    """Fill `patch` (n, 3, LANES) with counts, weights and variance other than the disk's."""
+def _read_patch(frame: Frame, model: Model, row: int, col: int) -> None:
+    """Fill the patch (n, 3, LANES) with counts, weights and variance other than the disk's."""
+    (raw, kind, start, patch, _), half = frame, model.half
+    if half <= row < model.height - half and half <= col <= model.width - half - LANES:
+        for run in range(model.runs.shape[0]):
+            pixel, place = row * model.width + col + model.runs[run, 2], run * 3 * LANES
+            counts = load_pixels(raw, start + pixel, kind) * model.per_count - model.dark
+            store(patch, place, counts)
+            store(
+                patch, place + LANES, load_pixels(model.good, pixel, 0) * load(model.window, place)
+            )
+            store(patch, place + 2 * LANES, splat(model.read_variance))
+        return
     for run in range(model.runs.shape[0]):
         x, y = row + model.runs[run, 0], col + model.runs[run, 1]
         inside_x, inside_y = min(max(x, 0), model.height - 1), min(max(y, 0), model.width - LANES)
@@ -103,14 +132,15 @@ def _read_patch(
 @helper
 def _subtract(model: Model, x: float, y: float, height: float, patch: np.ndarray) -> None:
     """Take a neighbour at (x, y) from the patch's middle out of the patch."""
-    (row, phase_x, left_x), (col, phase_y, left_y) = _locate(x), _locate(y)
+    row, phase_x, left_x = _locate(x, model.phases)
+    col, phase_y, left_y = _locate(y, model.phases)
     side, stride = model.table.shape[2:]
     plane = side * stride
     for run in range(model.runs.shape[0]):
         i = model.runs[run, 0] - row + model.half
         j = model.runs[run, 1] - col + model.half + LANES
         if 0 <= i < side and 0 <= j <= stride - LANES:
-            entry = (phase_x * PHASES + phase_y) * 3 * plane + i * stride + j
+            entry = (phase_x * model.phases + phase_y) * 3 * plane + i * stride + j
             shape = load(model.table, entry) + load(model.table, entry + plane) * left_x
             counts = (shape + load(model.table, entry + 2 * plane) * left_y) * height
             place = run * 3 * LANES
@@ -121,29 +151,41 @@ def _subtract(model: Model, x: float, y: float, height: float, patch: np.ndarray
 
 @helper
 def _normal_equations(
-    model: Model, phase: int, height: float, background: float, patch: np.ndarray, out: np.ndarray
+    model: Model,
+    phase: int,
+    height: float,
+    background: float,
+    uneven: float,
+    patch: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """The upper triangle of the weighted products of the `TERMS`."""
+    """The upper triangle of the weighted products of the `TERMS`.
+
+    The slopes are those of the background if `uneven` is 0, and of the disk's lighting if 1.
+    """
     side, stride = model.table.shape[2:]
     plane = side * stride
     middle = phase * 3 * plane + model.half * stride + model.half + LANES
     glow = max(background, 0.0) + _TAILS * height
+    spike = _SPIKE * (height + math.sqrt(glow + model.read_variance + 1.0))
     one = splat(1.0)
     sums = no_products((one, one, one, one, one, one, one))
     for run in range(model.runs.shape[0]):
-        entry, place = middle + model.runs[run, 0] * stride + model.runs[run, 1], run * 3 * LANES
+        entry, place = middle + model.runs[run, 3], run * 3 * LANES
         shape = load(model.table, entry)
         variance = maximum(shape, 0.0) * height + (load(patch, place + 2 * LANES) + glow)
+        lever = shape * uneven + (1.0 - uneven)
         terms = (
             one,
             shape,
             load(model.table, entry + plane),
             load(model.table, entry + 2 * plane),
-            load(model.window, place + LANES),
-            load(model.window, place + 2 * LANES),
+            load(model.window, place + LANES) * lever,
+            load(model.window, place + 2 * LANES) * lever,
             load(patch, place) - background - shape * height,
         )
-        sums = add_products(sums, load(patch, place + LANES) / variance, terms)
+        weight = zero_unless_positive(load(patch, place + LANES), spike - terms[-1])
+        sums = add_products(sums, weight / variance, terms)
     store_totals(out, sums)
 
 
@@ -173,7 +215,7 @@ def _solve(m: np.ndarray) -> tuple[float, float, float, float, float, float]:
     _eliminate(m, 5)
     misfit = m[_at(6, 6)]
     # A slope looks much like a shift, so fitting one that is not there costs precision.
-    trust = 1.0 - _SLOPE_EVIDENCE / max(level_misfit - misfit, _SLOPE_EVIDENCE)
+    trust = 1.0 - (_SLOPE_EVIDENCE / max(level_misfit - misfit, _SLOPE_EVIDENCE)) ** 2
     slope_y = trust * m[_at(5, 6)] / m[_at(5, 5)]
     slope_x = (trust * m[_at(4, 6)] - m[_at(4, 5)] * slope_y) / m[_at(4, 4)]
     for i in range(4):
@@ -186,59 +228,98 @@ def _solve(m: np.ndarray) -> tuple[float, float, float, float, float, float]:
 
 
 @helper
-def fit_disk(
-    raw: np.ndarray,
-    kind: int,
-    start: int,
+def _converge(
+    frame: Frame,
     model: Model,
     disks: np.ndarray,
     index: int,
     count: int,
     threshold: float,
-    patch: np.ndarray,
-    matrix: np.ndarray,
-) -> bool:
-    """Refine `disks[index]` in the presence of the other `count` disks.
-
-    Returns whether it is a disk. If not, its row is left as it was.
-    """
-    x, y = disks[index, X], disks[index, Y]
-    height, background = disks[index, HEIGHT], disks[index, BACKGROUND]
-    patch_row = patch_col = -model.half
+    start: tuple[float, ...],
+    variant: int,
+) -> tuple[float, float, float, float, float, float]:
+    """X, Y, HEIGHT, BACKGROUND, the height in standard deviations (0 on failure), and χ²."""
+    x, y, height, background = start[:4]
+    uneven, first_phase = 1.0 * (variant == _LOPSIDED), model.phases**2 * (variant == _BLURRED)
+    patch_row = patch_col = 0
     significance = misfit = 0.0
     for step in range(_MAX_STEPS):
-        (row, phase_x, left_x), (col, phase_y, left_y) = _locate(x), _locate(y)
+        row, phase_x, left_x = _locate(x, model.phases)
+        col, phase_y, left_y = _locate(y, model.phases)
         if step == 0 or row != patch_row or col != patch_col:
             patch_row, patch_col = row, col
-            _read_patch(raw, kind, start, model, row, col, patch)
+            _read_patch(frame, model, row, col)
             for other in range(count):
                 down, right = disks[other, X] - row, disks[other, Y] - col
                 if down**2 + right**2 < (model.half + model.support) ** 2 and other != index:
-                    _subtract(model, down, right, disks[other, HEIGHT], patch)
-        _normal_equations(model, phase_x * PHASES + phase_y, height, background, patch, matrix)
-        more_background, more_height, move_x, move_y, variance, misfit = _solve(matrix)
+                    _subtract(model, down, right, disks[other, HEIGHT], frame.patch)
+        phase = first_phase + phase_x * model.phases + phase_y
+        _normal_equations(model, phase, height, background, uneven, frame.patch, frame.matrix)
+        more_background, more_height, move_x, move_y, variance, misfit = _solve(frame.matrix)
+        # A clear disk needs no second pass for the sake of its weights, if they were about right.
+        glow = max(background, 0.0) + model.read_variance + _TAILS * height
+        weighted = abs(more_background) < 0.7 * glow and abs(more_height) < 0.3 * height
         background += more_background
         height += more_height
-        if not (height > 0 and variance > 0):
-            return False
         significance = height / math.sqrt(variance)
-        if step and significance < 0.5 * threshold:
-            return False
         move_x, move_y = move_x / height, move_y / height
         length = math.sqrt(move_x**2 + move_y**2)
-        # Late steps are shortened, which ends the hopping between two tabulated phases.
-        share = min(1.0, (0.5 + 0.2 * model.radius) / length) * (1.0 if step < 5 else 0.5)
+        # Late steps are shortened, which ends any hopping between two places.
+        share = min(1.0, (0.5 + 0.2 * model.radius) / length) * (1.0 if step < 6 else 0.5)
         x, y = x + share * (move_x - left_x), y + share * (move_y - left_y)
-        if not (x - disks[index, X]) ** 2 + (y - disks[index, Y]) ** 2 < (model.radius + 1) ** 2:
-            return False
-        if step and length < _SETTLED:
+        near = (x - disks[index, X]) ** 2 + (y - disks[index, Y]) ** 2 < (model.radius + 1) ** 2
+        if not (near and significance > (0.5 * threshold if step else 0.0)):
+            return x, y, height, background, 0.0, misfit
+        # A step errs by about its length cubed, which has to be small beside the noise.
+        settled = length * model.phases < 0.8 or length**3 * (significance + 25) < 1.2
+        if settled and (step or (weighted and significance > 2 * threshold)):
             break
-    likeness = significance / math.sqrt(max(misfit / (3.0 * model.half**2), 1.0))
+    return x, y, height, background, significance, misfit
+
+
+@helper
+def fit_disk(
+    frame: Frame, model: Model, disks: np.ndarray, index: int, count: int, threshold: float
+) -> bool:
+    """Refine `disks[index]` in the presence of the others of the first `count` disks.
+
+    Returns whether it is a disk. If not, its row is left as it was.
+    """
+    pixels = 3.0 * model.half**2
+    start = (
+        disks[index, X],
+        disks[index, Y],
+        disks[index, HEIGHT],
+        disks[index, BACKGROUND],
+        0.0,
+        0.0,
+    )
+    patterned = model.table.shape[0] > model.phases**2
+    if patterned:
+        # From a rough start, a bullseye's rings would lock on to the wrong ones.
+        start = _converge(
+            frame, model, disks, index, count, 0.5 * threshold, start, np.intp(_BLURRED)
+        )
+        if start[4] == 0:
+            return False
+    x, y, height, background, significance, misfit = _converge(
+        frame, model, disks, index, count, threshold, start, np.intp(_EVEN)
+    )
+    # An evenly lit template leans to the bright side of a disk that is not.
+    if model.has_edge and misfit > 1.5 * pixels + _UNEVEN * significance**2 and significance > 0:
+        second = _converge(frame, model, disks, index, count, threshold, start, np.intp(_LOPSIDED))
+        if second[5] * significance**2 < 0.8 * misfit * second[4] ** 2:
+            x, y, height, background, significance, misfit = second
+    if patterned and misfit > 1.5 * pixels + 2 * significance**2:
+        return False
+    likeness = significance / math.sqrt(max(misfit / pixels, 1.0))
     # The weights hold the disk's own shot noise. With half of it, this is the likelihood ratio.
     floor = max(background, 0.0) + model.read_variance
     significance *= math.sqrt((floor + 0.5 * height) / (floor + 0.25 * height))
-    inside = -0.5 <= x <= model.height - 0.5 and -0.5 <= y <= model.width - 0.5
-    if not (inside and significance >= threshold and likeness >= min(_LEAST_LIKENESS, threshold)):
+    margin = min(x, y, model.height - 1 - x, model.width - 1 - y) + 0.5
+    if not (significance > threshold and likeness > min(_LEAST_LIKENESS, threshold)):
+        return False
+    if margin < _LEAST_MARGIN * model.radius:
         return False
     disks[index, X], disks[index, Y] = x, y
     disks[index, HEIGHT], disks[index, BACKGROUND] = height, background

@@ -4,8 +4,9 @@ The loops over a disk are too short for automatic vectorisation. These are LLVM'
 which it lowers to whatever the processor has. Arrays are addressed by flat index, unchecked.
 """
 
+import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -16,6 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
+STRIP = 32
 PIXEL_TYPES = tuple(np.dtype(code) for code in ("u1", "u2", "u4", "f4", "f8"))
 """What `load_pixels` reads. Choosing at run time lets one compilation serve every camera."""
 
@@ -24,9 +26,11 @@ KERNEL_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt":
 helper = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **KERNEL_OPTIONS)
 
 _INT = ir.IntType(32)
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_ELEMENTS = (ir.IntType(8), ir.IntType(16), _INT, ir.FloatType(), ir.DoubleType())
+_FLOAT = ir.FloatType()
+_VECTOR = ir.VectorType(_FLOAT, LANES)
+_ELEMENTS = (ir.IntType(8), ir.IntType(16), _INT, _FLOAT, ir.DoubleType())
 _FUSED = ("contract",)
+_LOOK_AHEAD = 6144  # Bytes.
 
 
 class _LanesType(types.Type):
@@ -43,6 +47,13 @@ class _LanesModel(models.PrimitiveModel):
 _lanes = _LanesType()
 
 
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """A float32 array that starts on a cache line, so that whole vectors straddle none."""
+    size = math.prod(shape)
+    spare = np.zeros(size + 16, np.float32)
+    return spare[-spare.ctypes.data % 64 // 4 :][:size].reshape(shape)
+
+
 def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(_INT, LANES)(list(order)))
 
@@ -55,17 +66,19 @@ def _as_vector(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
     return _shuffle(builder, vector, vector, [0] * LANES)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, element: Any) -> Any:
+def _address(
+    context: Any, builder: Any, signature: Any, args: Any, element: Any, count: int = LANES
+) -> Any:
     """Of the vector at index `args[1]` of the array `args[0]`, read as `element`s."""
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     start = builder.gep(builder.bitcast(data, element.as_pointer()), [args[1]])
-    return builder.bitcast(start, ir.VectorType(element, LANES).as_pointer())
+    return builder.bitcast(start, ir.VectorType(element, count).as_pointer())
 
 
 def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
     kind = ir.FunctionType(result, [arg.type for arg in args])
     function = cgutils.get_or_insert_function(builder.module, kind, name)
-    return builder.call(function, args, fastmath=("reassoc",))
+    return builder.call(function, args)
 
 
 def _binary(emit: Callable[..., Any]) -> Any:
@@ -106,6 +119,14 @@ pair_sums = _binary(
 """The sums of neighbouring values along two vectors laid end to end."""
 
 
+zero_unless_positive = _binary(
+    lambda builder, a, b: builder.select(
+        builder.fcmp_ordered(">", b, b.type(None)), a, a.type(None)
+    )
+)
+"""The first argument where the second is positive, and zero elsewhere."""
+
+
 @intrinsic
 def splat(_: Any, number: Any) -> Any:
     """The same number in every lane."""
@@ -138,7 +159,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """Read from a float32 array."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args, ir.FloatType()), align=1)
+        return builder.load(_address(context, builder, signature, args, _FLOAT), align=1)
 
     return _lanes(array, types.intp), generate
 
@@ -148,10 +169,33 @@ def store(_: Any, array: Any, index: Any, values: Any) -> Any:
     """Write to a float32 array."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args, ir.FloatType()), align=1)
+        builder.store(args[2], _address(context, builder, signature, args, _FLOAT), align=1)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, _lanes), generate
+
+
+def _each_pixel_type(builder: Any, kind: Any) -> Iterator[Any]:
+    """Yields each element type, with the builder in the branch that `kind` takes for it."""
+    done = builder.append_basic_block()
+    cases = [builder.append_basic_block() for _ in _ELEMENTS]
+    switch = builder.switch(kind, cases[0])
+    for number, (case, element) in enumerate(zip(cases, _ELEMENTS, strict=True)):
+        switch.add_case(number, case)
+        builder.position_at_end(case)
+        yield element
+        builder.branch(done)
+    builder.position_at_end(done)
+
+
+def _convert(builder: Any, values: Any, element: Any) -> Any:
+    """Unsigned integers or floats, as 32-bit integers or floats."""
+    target = ir.VectorType(element, values.type.count)
+    if values.type == target:
+        return values
+    if not isinstance(values.type.element, ir.IntType):
+        return builder.fptrunc(values, target)
+    return builder.zext(values, target) if element == _INT else builder.uitofp(values, target)
 
 
 @intrinsic
@@ -160,20 +204,45 @@ def load_pixels(_: Any, raw: Any, index: Any, kind: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         result = cgutils.alloca_once(builder, _VECTOR)
-        done = builder.append_basic_block()
-        cases = [builder.append_basic_block() for _ in _ELEMENTS]
-        switch = builder.switch(args[2], cases[0])
-        for number, (case, element) in enumerate(zip(cases, _ELEMENTS, strict=True)):
-            switch.add_case(number, case)
-            builder.position_at_end(case)
+        for element in _each_pixel_type(builder, args[2]):
             values = builder.load(_address(context, builder, signature, args, element), align=1)
-            convert = builder.uitofp if isinstance(element, ir.IntType) else builder.fptrunc
-            builder.store(values if values.type == _VECTOR else convert(values, _VECTOR), result)
-            builder.branch(done)
-        builder.position_at_end(done)
+            builder.store(_convert(builder, values, _FLOAT), result)
         return builder.load(result)
 
     return _lanes(raw, types.intp, types.intp), generate
+
+
+@intrinsic
+def sum_strip(
+    _: Any, raw: Any, index: Any, kind: Any, stride: Any, count: Any, out: Any, place: Any
+) -> Any:
+    """Add up `count` rows of `STRIP` pixels, `stride` apart, into a float32 array at `place`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        target = _address(context, builder, types.none(out, place), args[5:], _FLOAT, STRIP)
+        for element, dtype in zip(_each_pixel_type(builder, args[2]), PIXEL_TYPES, strict=True):
+            wide = ir.VectorType(_INT if dtype.itemsize < 4 else _FLOAT, STRIP)
+            total = cgutils.alloca_once_value(builder, wide(None))
+            with cgutils.for_range(builder, args[4]) as loop:
+                start = builder.add(args[1], builder.mul(loop.index, args[3]))
+                address = _address(context, builder, signature, (args[0], start), element, STRIP)
+                _prefetch(builder, address, STRIP * dtype.itemsize)
+                values = _convert(builder, builder.load(address, align=1), wide.element)
+                add = builder.add if wide.element == _INT else builder.fadd
+                builder.store(add(builder.load(total), values), total)
+            builder.store(_convert(builder, builder.load(total), _FLOAT), target, align=1)
+        return context.get_dummy_value()
+
+    return types.none(
+        raw, types.intp, types.intp, types.intp, types.intp, out, types.intp
+    ), generate
+
+
+def _prefetch(builder: Any, address: Any, size: int) -> None:
+    """Fetch well ahead: the processor does not foresee reads that hop from row to row."""
+    for byte in range(_LOOK_AHEAD, _LOOK_AHEAD + size, 64):
+        ahead = builder.gep(builder.bitcast(address, cgutils.voidptr_t), [_INT(byte)])
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), ahead, _INT(0), _INT(3), _INT(1))
 
 
 @intrinsic
@@ -217,7 +286,7 @@ def store_totals(_: Any, array: Any, sums: Any) -> Any:
             ]
         for number, totals in enumerate(level):
             place = (args[0], context.get_constant(types.intp, number * LANES))
-            address = _address(context, builder, signature, place, ir.FloatType())
+            address = _address(context, builder, signature, place, _FLOAT)
             builder.store(totals, address, align=1)
         return context.get_dummy_value()
 

@@ -1,6 +1,9 @@
 """The search for all the disks of each frame."""
 
 import math
+import zlib
+from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -11,20 +14,24 @@ from stream4d.kernels.disks.coarse import (
     REACH,
     Grid,
     bin_and_stabilise,
+    brightest_beside,
     correlate,
     erase,
     highest_around,
+    is_spike,
     list_maxima,
     vertex,
 )
-from stream4d.kernels.disks.fit import BACKGROUND, HEIGHT, Model, X, Y, fit_disk
-from stream4d.kernels.disks.lanes import KERNEL_OPTIONS, LANES, helper
+from stream4d.kernels.disks.fit import BACKGROUND, HEIGHT, Frame, Model, X, Y, fit_disk
+from stream4d.kernels.disks.lanes import KERNEL_OPTIONS, LANES, aligned_zeros, helper
 
 MAX_DISKS = 2048
 """Per frame. The most significant are kept."""
 
-_ROUNDS = 4
+_ROUNDS = 5
 _COARSE_SHARE = 0.8  # Of the threshold: binning loses some significance that the fit regains.
+_HINT = 0.7  # About three standard deviations of the mean of four cells.
+_GLOW = 0.25  # Of a disk's height.
 _RIDGE = 0.6  # A response that stays above this share of its peak on one side is not a disk's.
 
 
@@ -34,7 +41,6 @@ class Scratch(NamedTuple):
     line: np.ndarray
     image: np.ndarray
     response: np.ndarray
-    tried: np.ndarray
     stale: np.ndarray
     maxima: np.ndarray
     disks: np.ndarray
@@ -45,26 +51,36 @@ class Scratch(NamedTuple):
 def make_scratch(grid: Grid, model: Model) -> Scratch:
     """Working memory for one call of `find_disks`."""
     return Scratch(
-        line=np.zeros((grid.binning + 2) * grid.stride, np.float32),
-        image=np.zeros(grid.scale.size, np.float32),
-        response=np.zeros(grid.scale.size, np.float32),
-        tried=np.zeros(grid.scale.size, np.int32),
+        line=aligned_zeros((grid.binning + 2) * grid.stride),
+        image=aligned_zeros(grid.scale.size),
+        response=aligned_zeros(grid.scale.size),
         stale=np.zeros(grid.rows, np.bool_),
         maxima=np.empty(MAX_DISKS + 1, np.intp),
         disks=np.empty((MAX_DISKS, 4)),
-        patch=np.zeros((len(model.runs) + 1, 3, LANES), np.float32),
-        matrix=np.empty(4 * LANES, np.float32),
+        patch=aligned_zeros(len(model.runs) + 1, 3, LANES),
+        matrix=aligned_zeros(4 * LANES),
     )
 
 
 @helper
-def _is_near(disks: np.ndarray, index: int, count: int, distance: float) -> bool:
-    """Whether another of the first `count` disks lies within `distance` of this one."""
+def _is_near(disks: np.ndarray, index: int, first: int, count: int, distance: float) -> bool:
+    """Whether another of `disks[first:count]` lies within `distance` of this one."""
     near = 0
-    for other in range(count):
+    for other in range(first, count):
         down, right = disks[other, X] - disks[index, X], disks[other, Y] - disks[index, Y]
         near += down * down + right * right < distance * distance
-    return near > (index < count)
+    return near > (first <= index < count)
+
+
+@helper
+def _is_new(disks: np.ndarray, count: int, spacing: float) -> bool:
+    """Whether `disks[count]` is neither one of those before it nor the glow at its edge."""
+    for other in range(count):
+        down, right = disks[other, X] - disks[count, X], disks[other, Y] - disks[count, Y]
+        faint = disks[count, HEIGHT] < _GLOW * disks[other, HEIGHT]
+        if down * down + right * right < (1.3 * spacing if faint else spacing) ** 2:
+            return False
+    return True
 
 
 @helper
@@ -76,11 +92,12 @@ def _propose(grid: Grid, work: Scratch, place: int, least: float, index: int) ->
     if peak - around < least or around > _RIDGE * peak:
         return False
     down, right = (REACH - 1) * grid.stride, REACH - 1
-    outside = min(
-        work.image[place - down - right] + work.image[place + down + right],
-        work.image[place - down + right] + work.image[place + down - right],
+    outside = 0.5 * (
+        min(work.image[place - down - right], work.image[place + down + right])
+        + min(work.image[place - down + right], work.image[place + down - right])
     )
-    background, area = 0.25 * outside**2, grid.binning**2
+    # The lesser of two cells misses a neighbour, but is low by this much.
+    background, area = (outside + 0.25) ** 2, grid.binning**2
     work.disks[index, X] = (row + 0.5) * grid.binning - 0.5
     work.disks[index, Y] = (col + 0.5) * grid.binning - 0.5
     work.disks[index, HEIGHT] = max(work.image[place] ** 2 - background, peak) / area
@@ -89,11 +106,15 @@ def _propose(grid: Grid, work: Scratch, place: int, least: float, index: int) ->
 
 
 @helper
-def _erase(grid: Grid, model: Model, work: Scratch, index: int) -> None:
+def _erase(grid: Grid, model: Model, work: Scratch, index: int, crowded: bool) -> None:
+    """Take a disk out of the coarse image, if there is a hint of something beside it."""
     row = (work.disks[index, X] + 0.5) / grid.binning - 0.5
     col = (work.disks[index, Y] + 0.5) / grid.binning - 0.5
-    level = grid.binning * math.sqrt(max(work.disks[index, BACKGROUND], 0.0) + grid.floor)
-    erase(grid, work.image, work.stale, row, col, model.support / grid.binning + 0.4, level)
+    # In a crowd, what was fitted as background is largely the disks not yet found.
+    background = max(work.disks[index, BACKGROUND], 0.0) * (0.1 if crowded else 1.0)
+    level = grid.binning * math.sqrt(background + grid.floor)
+    if brightest_beside(grid, work.image, row, col) > level + _HINT:
+        erase(grid, work.image, work.stale, row, col, model.support / grid.binning + 0.4, level)
 
 
 @helper
@@ -107,55 +128,69 @@ def _write_sorted(disks: np.ndarray, count: int, scale: float, out: np.ndarray, 
         out[slot, 0], out[slot, 1], out[slot, 2] = disks[index, X], disks[index, Y], intensity
 
 
-@njit(cache=True, **KERNEL_OPTIONS)
-def find_disks(
-    raw: np.ndarray,
-    kind: int,
-    grid: Grid,
-    model: Model,
-    threshold: float,
-    spacing: float,
-    intensity_scale: float,
-    work: Scratch,
-    out: np.ndarray,
-    counts: np.ndarray,
-) -> None:
-    """Write each frame's disks to `out` as (x, y, intensity), brightest first.
+def _compiled(sources: int) -> Callable[..., None]:
+    """numba's cache watches this file alone, but it also tells closures apart by their values."""
 
-    `raw` holds the bytes of `counts.size` frames of type `PIXEL_TYPES[kind]`. Bright disks hide
-    faint neighbours, so those found are erased from the coarse image and it is searched again.
-    """
-    written, least = 0, _COARSE_SHARE * threshold
-    disks, patch, matrix = work.disks, work.patch, work.matrix
-    for frame in range(counts.size):
-        start, count = frame * model.height * model.width, np.intp(0)
-        bin_and_stabilise(
-            raw, kind, start, (model.height, model.width), grid, work.line, work.image
-        )
-        for row in range(grid.rows):
-            work.stale[row] = True
-        for _ in range(_ROUNDS):
-            before = count
-            correlate(grid, work.image, work.stale, work.line, work.response)
-            for rank in range(list_maxima(grid, work.response, work.stale, least, work.maxima)):
-                place = work.maxima[rank]
-                if count == MAX_DISKS or work.tried[place] > frame:
-                    continue
-                if not _propose(grid, work, place, least, count):
-                    continue
-                work.tried[place] = frame + 1
-                if _is_near(disks, count, count, 0.7 * spacing):
-                    continue
-                if fit_disk(raw, kind, start, model, disks, count, count, threshold, patch, matrix):
-                    count += not _is_near(disks, count, count, spacing)
-            if count == before:
-                break
-            for index in range(before, count):
-                _erase(grid, model, work, index)
-        for index in range(count):
-            # It may have been fitted before its neighbours were known.
-            if _is_near(disks, index, count, model.half + model.radius):
-                fit_disk(raw, kind, start, model, disks, index, count, 0.0, patch, matrix)
-        _write_sorted(disks, count, intensity_scale, out, written)
-        counts[frame] = count
-        written += count
+    @njit(cache=True, **KERNEL_OPTIONS)
+    def find_disks(
+        raw: np.ndarray,
+        kind: int,
+        grid: Grid,
+        model: Model,
+        threshold: float,
+        spacing: float,
+        intensity_scale: float,
+        work: Scratch,
+        out: np.ndarray,
+        counts: np.ndarray,
+    ) -> None:
+        """Write each frame's disks to `out` as (x, y, intensity), brightest first.
+
+        `raw` holds the bytes of `counts.size` frames of type `PIXEL_TYPES[kind]`. Bright disks
+        hide faint neighbours, so those found are erased from the coarse image, and it is searched
+        again.
+        """
+        written, least, disks = 0 * sources, _COARSE_SHARE * threshold, work.disks
+        shape = model.height, model.width
+        for index in range(counts.size):
+            frame = Frame(raw, kind, index * shape[0] * shape[1], work.patch, work.matrix)
+            bin_and_stabilise(raw, kind, frame.start, shape, grid, work.line, work.image)
+            for row in range(grid.rows):
+                work.stale[row] = True
+            count = np.intp(0)
+            for _ in range(_ROUNDS):
+                before, spikes = count, False
+                correlate(grid, work.image, work.stale, work.line, work.response)
+                for rank in range(list_maxima(grid, work.response, work.stale, least, work.maxima)):
+                    place = work.maxima[rank]
+                    if (
+                        count < MAX_DISKS
+                        and _propose(grid, work, place, least, count)
+                        and not _is_near(disks, count, np.intp(0), count, 0.7 * spacing)
+                        and fit_disk(frame, model, disks, count, count, threshold)
+                    ):
+                        count += _is_new(disks, count, spacing)
+                    elif is_spike(grid, work.image, place):
+                        row, col = place // grid.stride - MARGIN, place % grid.stride - MARGIN
+                        level = np.float64(work.image[place - 1])
+                        erase(grid, work.image, work.stale, 1.0 * row, 1.0 * col, 0.5, level)
+                        spikes = True
+                if count == before and not spikes:
+                    break
+                for disk in range(count):
+                    # It may have been fitted before its neighbours were known.
+                    crowded = _is_near(disks, disk, before, count, model.half + model.radius)
+                    if crowded:
+                        fit_disk(frame, model, disks, disk, count, 0.0)
+                    if crowded or disk >= before:
+                        _erase(grid, model, work, disk, crowded)
+            _write_sorted(disks, count, intensity_scale, out, written)
+            counts[index] = count
+            written += count
+
+    return find_disks
+
+
+find_disks = _compiled(
+    zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+)

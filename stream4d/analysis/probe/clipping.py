@@ -1,0 +1,62 @@
+"""A direct beam so bright that the camera clips it to a flat top."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+_FLANK = 0.2  # The top share of the height over which pixels count in part, for subpixel centres.
+
+
+@dataclass(frozen=True, eq=False)
+class FlatTop:
+    """The largest circle of pixels at an image's highest `value`.
+
+    Attributes
+    ----------
+    surroundings
+        True on and about every pixel at that value.
+    """
+
+    centre: tuple[float, float]
+    radius: float
+    value: float
+    surroundings: np.ndarray
+
+
+def find_flat_top(image: np.ndarray) -> FlatTop | None:
+    """None unless a few pixels together, but not most, share the highest value."""
+    flat = image == image.max()
+    if not 5 <= flat.sum() < flat.size / 2:
+        return None
+    depth = ndimage.distance_transform_edt(np.pad(flat, 1))[1:-1, 1:-1]
+    if depth.max() < 1.2:
+        return None
+    # A noise-free disk is flat too, but it has no kink where its top ends.
+    rim = ndimage.maximum_filter(flat, 3) & ~flat
+    if np.median(image[rim]) > image.max() - 0.02 * np.ptp(image):
+        return None
+    row, col = np.unravel_index(depth.argmax(), depth.shape)
+    radius = float(depth.max())
+    surroundings = ndimage.maximum_filter(flat, 2 * int(radius) + 7)
+    return FlatTop((float(row), float(col)), radius, float(image.max()), surroundings)
+
+
+def flat_top_centres(
+    frames: np.ndarray, near: tuple[float, float], radius: float, dark: float, top: float
+) -> np.ndarray:
+    """x, y and area of the flat top close to `near` in each frame, (n, 3). NaN where it is absent."""
+    reach = int(2 * radius) + 6
+    first_row, first_col = (max(round(centre) - reach, 0) for centre in near)
+    part = frames[:, first_row : first_row + 2 * reach + 1, first_col : first_col + 2 * reach + 1]
+    share = np.clip((part.astype(np.float32) - top) / (_FLANK * (top - dark)) + 1, 0, 1)
+    rows = np.arange(first_row, first_row + part.shape[1])[:, None]
+    cols = np.arange(first_col, first_col + part.shape[2])
+    x, y = (np.full((len(frames), 1, 1), centre) for centre in near)
+    # A shrinking circle follows descan, yet leaves out other clipped features.
+    for window in (reach, 1.2 * radius + 3, 1.2 * radius + 2, 1.2 * radius + 2):
+        weight = share * ((rows - x) ** 2 + (cols - y) ** 2 < window**2)
+        area = weight.sum(axis=(1, 2), keepdims=True)
+        area[area < max(0.3 * radius**2, 2)] = np.nan
+        x, y = ((weight * axis).sum(axis=(1, 2), keepdims=True) / area for axis in (rows, cols))
+    return np.column_stack([x.ravel(), y.ravel(), area.ravel()])
