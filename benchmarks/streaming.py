@@ -3,7 +3,10 @@
 import asyncio
 import contextlib
 import math
+import os
 import socket
+import subprocess
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -13,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 from stream4d.live.acquisition import Acquisition
 from stream4d.live.helper_process import Died, HelperProcess
@@ -117,3 +121,40 @@ class TimedPipeline(Pipeline):
         for timing in self.timings:
             timing.file_named = timing.path.stat().st_ctime - time.time() + time.monotonic()
         return self.timings
+
+
+class Command:
+    """A `stream4d` command in its own process, killed on leaving its block."""
+
+    def __init__(self, *arguments: object, **options: Any) -> None:
+        command = [sys.executable, "-m", "stream4d", *map(str, arguments)]
+        self.process = psutil.Popen(command, stderr=subprocess.PIPE, encoding="utf-8", **options)
+        self.lines: list[str] = []
+        threading.Thread(target=self.lines.extend, args=(self.process.stderr,), daemon=True).start()
+
+    def __enter__(self) -> "Command":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self.process.poll() is None:
+            self.process.kill()
+        self.process.wait()
+
+    def count(self, text: str) -> int:
+        return sum(text in line for line in self.lines)
+
+    def wait_for(self, text: str) -> None:
+        while not self.count(text):
+            if self.process.poll() is not None:
+                raise RuntimeError("".join(self.lines))
+            time.sleep(0.005)
+
+    def usage(self) -> tuple[int, int, int]:
+        """Bytes of memory (page cache aside), threads and open files, with all its children."""
+        totals = np.zeros(3, np.int64)
+        with contextlib.suppress(psutil.Error):
+            for process in (self.process, *self.process.children(recursive=True)):
+                memory = process.memory_info()
+                files = process.num_handles() if os.name == "nt" else process.num_fds()
+                totals += memory.rss - getattr(memory, "shared", 0), process.num_threads(), files
+        return int(totals[0]), int(totals[1]), int(totals[2])

@@ -14,6 +14,8 @@ from stream4d.model.data import PointListArray
 
 # Rings of this many cells stay in the processor's cache while they are reduced.
 _CELLS_AT_ONCE = 8192
+# A position in glass holds a crystal when masked disks have this share of its scattering.
+LEAST_BRAGG_SHARE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +105,7 @@ class HaloSums:
     Attributes
     ----------
     profiles
-        The `profile_sums` of each glass.
+        The `profile_sums` of each glass: where it is bare, and where there are Bragg disks.
     fem
         The `fem_sums` of the main glass, and of the crystals that show no halo.
     """
@@ -149,7 +151,7 @@ class HaloPass:
 
     def _zero(self) -> HaloSums:
         rings = self.reader.grid.count
-        return HaloSums(np.zeros((self.phases, 4, rings)), np.zeros((2, 3, 4, rings)))
+        return HaloSums(np.zeros((self.phases, 2, 4, rings)), np.zeros((2, 3, 4, rings)))
 
     def _block(self, batch: Batch) -> tuple[np.ndarray, np.ndarray, HaloSums]:
         values, sums = zip(*map(self._measure, self.reader.parts(batch)), strict=True)
@@ -165,8 +167,9 @@ class HaloPass:
             own = labels == label
             ellipses[own] = model.fit(rings if own.all() else rings[own])
         masked = self.glasses is not None
+        bare = share < (LEAST_BRAGG_SHARE if masked else np.inf)
         sums = HaloSums(
-            np.array([rings.profile_sums(labels == k, masked=masked) for k in range(self.phases)]),
+            np.array([[rings.profile_sums((labels == k) & own, masked=masked) for own in (bare, ~bare)] for k in range(self.phases)]),
             np.array([fem_sums(rings, own) for own in (labels == 0, (labels < 0) & (share > 0.2))]),
         )
         return np.column_stack([labels, share, ellipses, amounts]), sums

@@ -11,7 +11,7 @@ import pytest
 
 import stream4d
 from stream4d.formats.workspace import Workspace
-from stream4d.live.monitor import Monitor
+from stream4d.live.status import StatusReader
 from support.cubes import assert_same_results, crystal, numbered
 from support.streams import Served, WireCamera, files, leftovers, live, run, wait_for
 
@@ -25,7 +25,7 @@ def cube():
 
 def send_part(camera, cube, count, out):
     """Send a scan's first frames, and wait until they are on disk."""
-    camera.start("cut", cube.shape)
+    camera.start("cut", cube.shape, settings={"scan": {"timeout": 600}})
     camera.frames("cut", 0, cube.reshape(-1, *cube.shape[2:])[:count])
     folder = wait_for(lambda: next(out.glob("*.partial"), None))
     wait_for(lambda: Workspace(folder).journal.filled(count).all())
@@ -169,10 +169,10 @@ def test_a_full_disk_is_announced_and_the_live_view_goes_on(tmp_path, monkeypatc
         WireCamera() as camera,
         Served(camera.address, tmp_path, {"analyses": [], "workers": 1}) as served,
     ):
-        monitor = Monitor(served.pipeline)
+        reader = StatusReader(served.pipeline)
         camera.start("a", cube.shape)
-        wait_for(lambda: (scan := monitor.status().scan) and scan.warnings)
-        assert "NOT ENOUGH DISK SPACE" in monitor.status().scan.warnings[0]
+        wait_for(lambda: (scan := reader.read().scan) and scan.warnings)
+        assert "NOT ENOUGH DISK SPACE" in reader.read().scan.warnings[0]
         camera.scan("a", cube)
         results = served.next_file()
     assert any("recording has stopped" in warning for warning in results.warnings)

@@ -48,7 +48,7 @@ def test_a_detector_added_in_mid_scan_covers_the_part_already_scanned(tmp_path):
         monitor = Monitor(served.pipeline)
         camera.start("a", cube.shape)
         camera.frames("a", 0, frames[:20])
-        wait_for(lambda: (scan := monitor.status().scan) and scan.version)
+        wait_for(lambda: (scan := served.pipeline.shown) and scan.processing.latest)
         monitor.set_detector("box", box)
         camera.frames("a", 20, frames[20:])
         camera.scan("b", cube)

@@ -16,7 +16,7 @@ class ScanSettings(Section):
     """Extra frames after each row."""
     frames_per_position: PositiveInt = 1
     """Frames summed at each position."""
-    timeout: PositiveFloat = 10.0
+    timeout: PositiveFloat = 30.0
     """Seconds of silence, once frames have begun, that end a scan."""
     allow_surplus: bool = False
     """Take a file that holds more frames than `scan.shape` needs, instead of refusing it."""
