@@ -24,11 +24,18 @@ class Codec(IntEnum):
     """The same without the transposition."""
     BARE_LZ4 = 3
     """One LZ4 block and nothing else."""
+    LAX_BSLZ4 = 4
+    """`BSLZ4` whose header may be all zeros, as some senders of DECTRIS's Stream V1 leave it."""
+
+    @property
+    def shuffled(self) -> bool:
+        return self in (Codec.BSLZ4, Codec.LAX_BSLZ4)
 
 
 MAX_RATIO = 255
 """No LZ4 block grows by more than this when it is decoded."""
 HEADER_BYTES = 12
+USUAL_BLOCK_BYTES = 8192
 SLACK = 32
 """Bytes past a match that its fast copy may overwrite."""
 STRIP = 32
@@ -50,18 +57,21 @@ def decompress(
     spans
         (n, 2): where each payload starts and stops in `buffer`.
     element_size
-        Bytes per element of the bit transposition. Only `Codec.BSLZ4` uses it.
+        Bytes per element of the bit transposition. Codecs without one ignore it.
 
     Returns
     -------
     decoded, intact
         (n, size) uint8, and a boolean per payload. A corrupt payload gives false and zeros.
     """
+    if codec.shuffled and element_size < 1:
+        raise ValueError("bit-transposed data needs an element size")
     source = buffer.view()
     source.flags.writeable = False  # One compiled version serves both kinds of buffer.
     decoded, intact = np.empty((len(spans), size), np.uint8), np.empty(len(spans), bool)
-    scratch = np.empty(size + SLACK if codec == Codec.BSLZ4 else 0, np.uint8)
+    scratch = np.empty(size + SLACK if codec.shuffled else 0, np.uint8)
     spans = np.ascontiguousarray(spans, np.int64)
+    element_size = element_size if codec.shuffled else 0
     _decode_all(source, spans, int(codec), element_size, scratch, decoded, intact)
     if not intact.all():
         decoded[~intact] = 0
@@ -278,13 +288,16 @@ def _big_endian32(at: int) -> int:
 
 @njit(nogil=True, cache=True)
 def _framed_blocks(
-    at: int, end: int, target: int, size: int, element_size: int, scratch: int
+    at: int, end: int, target: int, size: int, element_size: int, scratch: int, lax: bool
 ) -> bool:
     """Decode a header and its blocks. `element_size` is 0 where they are not bit-transposed."""
-    if end - at < HEADER_BYTES or _big_endian32(at) << 32 | _big_endian32(at + 4) != size:
+    if end - at < HEADER_BYTES:
         return False
+    claimed = _big_endian32(at) << 32 | _big_endian32(at + 4)
     block_bytes, group = _big_endian32(at + 8), max(8 * element_size, 1)
-    if block_bytes == 0 or block_bytes % group:
+    if lax and claimed == 0 and block_bytes == 0:
+        claimed, block_bytes = size, USUAL_BLOCK_BYTES
+    if claimed != size or block_bytes == 0 or block_bytes % group:
         return False
     at += HEADER_BYTES
     in_blocks = size - size % group  # The last 0 to 7 elements follow as they are.
@@ -319,7 +332,7 @@ def _decode_all(
     intact: np.ndarray,
 ) -> None:
     base, size = np.int64(buffer.ctypes.data), decoded.shape[1]
-    shuffled = element_size if codec == Codec.BSLZ4.value else 0
+    spare, lax = np.int64(scratch.ctypes.data), codec == Codec.LAX_BSLZ4.value
     for index in range(len(spans)):
         start, stop = spans[index, 0], spans[index, 1]
         at, end, target = base + start, base + stop, np.int64(decoded.ctypes.data) + index * size
@@ -330,8 +343,5 @@ def _decode_all(
             _copy(target, at, min(size, stop - start))
         elif codec == Codec.BARE_LZ4.value:
             intact[index] = _lz4_block(at, end, target, size, size)
-        elif codec == Codec.BSLZ4.value and not 0 < element_size <= 8:
-            intact[index] = False
         else:
-            spare = np.int64(scratch.ctypes.data)
-            intact[index] = _framed_blocks(at, end, target, size, shuffled, spare)
+            intact[index] = _framed_blocks(at, end, target, size, element_size, spare, lax)

@@ -266,7 +266,7 @@ def _read_v1_format(buffer: np.ndarray, start: int, stop: int, image: np.ndarray
     at = _value(buffer, start, stop, _ENCODING)
     if _has(buffer, at, stop, _BS):
         bits, at = _integer(buffer, at + len(_BS), stop)
-        image[CODEC], image[ELEMENT_SIZE] = Codec.BSLZ4.value, bits // 8
+        image[CODEC], image[ELEMENT_SIZE] = Codec.LAX_BSLZ4.value, bits // 8
         return valid and bits in (8, 16, 32) and _has(buffer, at, stop, _DASH_LZ4)
     compressed = _has(buffer, at, stop, _BARE_LZ4)
     image[CODEC], image[ELEMENT_SIZE] = Codec.BARE_LZ4.value if compressed else Codec.PLAIN.value, 0

@@ -218,12 +218,12 @@ class MerlinParser(StreamParser):
         scan = self._scan
         if scan is None or not scan.indices:
             return
-        indices, scan.indices = np.array(scan.indices, np.int64), []
-        size = len(indices) * (PREFIX_BYTES + scan.layout.record_bytes)
-        messages = buffer[scan.run_start : scan.run_start + size].reshape(len(indices), -1)
+        count, indices, scan.indices = len(scan.indices), np.array(scan.indices, np.int64), []
+        size = count * (PREFIX_BYTES + scan.layout.record_bytes)
+        messages = buffer[scan.run_start : scan.run_start + size].reshape(count, -1)
         flip_rows = self._settings.merlin.flip_rows
         decode = partial(_decode, messages[:, PREFIX_BYTES:], scan.layout, flip_rows)
-        self.events.append(Frames(scan.scan_id, indices, len(indices) * scan.frame_bytes, decode))
+        self.events.append(Frames(scan.scan_id, indices, count * scan.frame_bytes, decode, count))
 
 
 def _decode(records: np.ndarray, layout: FrameLayout, flip_rows: bool) -> tuple[np.ndarray, None]:

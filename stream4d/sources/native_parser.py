@@ -175,7 +175,7 @@ class NativeParser:
     def _emit(self, start: ScanStart, indices: np.ndarray, payloads: list[Any]) -> None:
         decode = partial(_decode_raw, payloads, self._wire_dtype, start.frame_shape)
         size = len(indices) * self._frame_bytes
-        self._events.append(Frames(start.scan_id, indices, size, decode))
+        self._events.append(Frames(start.scan_id, indices, size, decode, len(payloads)))
 
 
 def _unpack(part: Any) -> dict[Any, Any]:

@@ -13,8 +13,8 @@ from stream4d.sources.base import BATCH_BYTES, GATHER_SECONDS, IDLE_SECONDS, Sou
 from stream4d.sources.fields import BadMessage
 
 CONNECT_SECONDS = 0.5
-BROKEN_SECONDS = 0.5
-"""Pause after a peer that speaks something else, which will most likely do so again."""
+BROKEN_SECONDS = 1.0
+"""Pause after a peer that speaks something else or hangs up unheard, and may well do so again."""
 TRICKLE_BYTES = 2**15
 NAP_SECONDS = 0.0002
 # A camera that loses power closes nothing. macOS knows the first option by the second's name.
@@ -102,6 +102,7 @@ def _serve(link: socket.socket, parser: StreamParser) -> Generator[list[Event], 
     """Follow one connection to its end. Returns the seconds to wait before the next."""
     parser.connect()
     buffer, used, filled, is_open = np.empty(BATCH_BYTES, np.uint8), 0, 0, True
+    heard = False
     while is_open:
         _send_reply(link, parser)
         if len(buffer) - filled < BATCH_BYTES // 8:
@@ -112,7 +113,7 @@ def _serve(link: socket.socket, parser: StreamParser) -> Generator[list[Event], 
             buffer[: len(rest)] = rest
             used, filled = 0, len(rest)
         count, is_open = _gather(link, buffer[filled:].data)
-        filled += count
+        filled, heard = filled + count, heard or count > 0
         try:
             used += parser.consume(buffer[used:filled]) if count else 0
         except BadMessage as error:
@@ -121,7 +122,7 @@ def _serve(link: socket.socket, parser: StreamParser) -> Generator[list[Event], 
         yield parser.take()
     if used < filled:
         yield [Rejected("truncated message", "the connection closed in the middle of a message")]
-    return IDLE_SECONDS
+    return IDLE_SECONDS if heard else BROKEN_SECONDS
 
 
 def _send_reply(link: socket.socket, parser: StreamParser) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from stream4d.formats.readers.dectris import largest_count
 from stream4d.kernels import messages
 from stream4d.kernels.decompress import MAX_RATIO, Codec, decompress
 from stream4d.model.errors import InputError
@@ -43,6 +44,11 @@ class ImageFormat:
         """Bytes, once decoded."""
         return math.prod(self.shape) * self.dtype.itemsize
 
+    def check(self) -> None:
+        check_frame(self.shape, self.dtype)
+        if self.codec.shuffled and self.element_size not in (1, 2, 4):
+            raise InputError(f"bslz4 cannot have elements of {self.element_size} bytes")
+
     def decode(self, buffer: np.ndarray, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The images at `spans` of the buffer, as `Frames.decode` returns them."""
         decoded, intact = decompress(
@@ -53,7 +59,7 @@ class ImageFormat:
 
     def decode_mask(self, payload: np.ndarray) -> np.ndarray:
         """True on bad pixels."""
-        check_frame(self.shape, self.dtype)
+        self.check()
         if self.size <= MAX_RATIO * len(payload):
             frames, intact = self.decode(payload, np.array([[0, len(payload)]]))
             if intact is None:
@@ -167,8 +173,8 @@ class SeriesTracker:
         for first in range(0, len(indices), step):
             batch = slice(first, first + step)
             decode = partial(image.decode, buffer, spans[batch])
-            size = len(indices[batch]) * image.size
-            self._events.append(Frames(scan_id, indices[batch], size, decode))
+            count = len(indices[batch])
+            self._events.append(Frames(scan_id, indices[batch], count * image.size, decode, count))
 
     def _screen(self, image: ImageFormat, indices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Reject the images that can be seen to be wrong without decoding them."""
@@ -192,8 +198,7 @@ class SeriesTracker:
         if found != due:
             detail = f"a {found[0]} {found[1]} image came in a series of {due[0]} {due[1]}"
             raise BadMessage("wrong frame format", detail)
-        if image.codec == Codec.BSLZ4 and image.element_size not in (1, 2, 4):
-            raise InputError(f"bslz4 cannot have elements of {image.element_size} bytes")
+        image.check()
         if self._start is None:
             self._start = describe(series, self._settings, *found)
             self._events.append(self._start)
@@ -232,7 +237,7 @@ def describe(
         settings=_with_voltage(stream_settings, series.fields.get("incident_energy")),
         references=references,
         metadata={**metadata, "original": series.fields},
-        saturation=_saturation(series.saturation, dtype),
+        saturation=largest_count(series.saturation, dtype),
         warnings=tuple(warnings),
     )
 
@@ -269,13 +274,3 @@ def _with_voltage(settings: Mapping[str, Any], energy: object) -> Mapping[str, A
     ):
         return {**settings, "beam": {"voltage_kv": energy / 1000, **beam}}
     return settings
-
-
-def _saturation(stated: object, dtype: np.dtype) -> float | None:
-    """The type's largest value marks gaps and overflow; with 32 bits, so does the one below."""
-    limits: list[float] = []
-    if isinstance(stated, int | float) and 0 < stated < 2**63:
-        limits.append(stated)
-    if dtype.kind == "u":
-        limits.append(np.iinfo(dtype).max - (2 if dtype.itemsize == 4 else 1))
-    return min(limits, default=None)

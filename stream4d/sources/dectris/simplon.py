@@ -6,6 +6,7 @@ import threading
 from http.client import HTTPConnection, HTTPException
 from typing import Any
 
+USUAL_VERSION = "1.8.0"
 TIMEOUT_SECONDS = 5.0
 RETRY_SECONDS = 1.0
 MAX_ANSWER_BYTES = 2**16
@@ -26,10 +27,7 @@ def enable_stream(api: str, stream_format: str) -> None:
 
     Only the stream module is written to: exposure, triggers and arming stay with the user.
     """
-    version = _request(api, "GET", "/detector/api/version/")
-    if not isinstance(version, str) or not version.replace(".", "").isdecimal():
-        raise SimplonError("its answer does not give a version of SIMPLON")
-    config = f"/stream/api/{version}/config"
+    config = f"/stream/api/{_version(api)}/config"
     try:
         _request(api, "PUT", f"{config}/format", stream_format)
     except SimplonError as error:
@@ -54,6 +52,18 @@ def keep_trying(api: str, stream_format: str, stop: threading.Event) -> None:
         else:
             log.info("turned the stream on through %s", api)
             return
+
+
+def _version(api: str) -> str:
+    try:
+        version = _request(api, "GET", "/detector/api/version/")
+    except SimplonError as error:
+        if error.status != 404:
+            raise
+        return USUAL_VERSION
+    if not isinstance(version, str) or not version.replace(".", "").isdecimal():
+        raise SimplonError("its answer does not give a version of SIMPLON")
+    return version
 
 
 def _request(api: str, method: str, path: str, value: str | None = None) -> Any:

@@ -18,7 +18,8 @@ from stream4d.sources.dectris.series import DTYPE_NAMES, ImageFormat, Series
 from stream4d.sources.dectris.zmtp import PullParser
 from stream4d.sources.fields import BadMessage, brief, plain, rejected, shape_of, whole_number
 
-TABLES = ("dflatfield-1.0", "dpixelmask-1.0", "dcountrate_table-1.0")
+# The last is how the tickit simulator spells the first.
+TABLES = ("dflatfield-1.0", "dpixelmask-1.0", "dcountrate_table-1.0", "flatfield-1.0")
 ENCODING = re.compile(r"(?:(?:bs(?P<bits>8|16|32)-)?(?P<lz4>lz4))?(?P<order>[<>])")
 MAX_JSON_BYTES = 2**22
 
@@ -52,10 +53,9 @@ class StreamV1Parser(PullParser):
         elif self._header is not None and self._configuration_due and fields is not None:
             self._configuration_due = False
             self._configure(self._header, fields)
-        elif self._header is not None and (fields is not None or not opens_message):
-            self._header.user_data = self._header.fields["header_appendix"] = plain(
-                part.tobytes() if fields is None else fields
-            )
+        elif self._header and self._header.user_data is None and (fields or not opens_message):
+            appendix = plain(part.tobytes() if fields is None else fields)
+            self._header.user_data = self._header.fields["header_appendix"] = appendix
         elif opens_message and part[:3].tobytes() == b"\xd9\xd9\xf7":
             raise InputError("the camera sends Stream V2: connect with dectris://")
         elif opens_message:
@@ -147,6 +147,6 @@ def _image_format(header: dict[str, Any]) -> ImageFormat:
     if match is None:
         detail = f"encoding {brief(encoding)} is not supported: choose bslz4 or lz4"
         raise BadMessage("unknown encoding", detail)
-    codec = Codec.BSLZ4 if match["bits"] else Codec.BARE_LZ4 if match["lz4"] else Codec.PLAIN
+    codec = Codec.LAX_BSLZ4 if match["bits"] else Codec.BARE_LZ4 if match["lz4"] else Codec.PLAIN
     dtype = DTYPE_NAMES[name].newbyteorder(">" if match["order"] == ">" else "<")
     return ImageFormat((rows, cols), dtype, codec, int(match["bits"] or 0) // 8)
