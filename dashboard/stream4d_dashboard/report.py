@@ -11,7 +11,7 @@ from stream4d import __version__
 from stream4d.formats.results import Results
 from stream4d_dashboard.figures.gallery import Gallery
 from stream4d_dashboard.figures.kinds import Figure
-from stream4d_dashboard.figures.looks import stage_title
+from stream4d_dashboard.figures.looks import in_usual_order, stage_title
 from stream4d_dashboard.figures.markup import (
     NOTHING,
     asset,
@@ -61,7 +61,10 @@ def write_report(emd: Path, path: Path) -> None:
 
 
 def _sections(scene: Scene) -> Markup:
-    gallery, stages = Gallery(scene), dict(list(scene.stages.items())[:_MOST_STAGES])
+    gallery, stages = (
+        Gallery(scene),
+        dict(list(in_usual_order(scene.stages).items())[:_MOST_STAGES]),
+    )
     done = [name for name, report in stages.items() if report.status == "done"]
     reasons = join(
         html("<h3>{}</h3>{}", clipped(stage_title(name)), stage_summary(report, {}))

@@ -33,7 +33,12 @@ class Actions:
         getattr(self, name)(*arguments)
 
     def open_tab(self, name: str) -> None:
-        self._viewer.tab, self._viewer.page = name, 0
+        """A stage's chief map and pattern go to the large views."""
+        viewer = self._viewer
+        viewer.tab, viewer.page = name, 0
+        if viewer.gallery and name in viewer.gallery.scene.stages:
+            for figure in reversed(viewer.gallery.stage(name)):
+                self.enlarge(figure.key)
 
     def turn_page(self, page: int) -> None:
         self._viewer.page = int(page)
@@ -45,6 +50,10 @@ class Actions:
 
     def show(self, pane: str, key: str) -> None:
         self._pane(pane).choose(key)
+        subject = self._viewer.subject
+        if key == "pattern" and subject and not subject.latest and not self._viewer.selection:
+            row, col = (size // 2 for size in subject.scene.scan_shape)
+            self._select((row, row + 1, col, col + 1))
 
     def enlarge(self, key: str) -> None:
         figure = self._viewer.gallery and self._viewer.gallery.find(key)
@@ -165,9 +174,8 @@ class Actions:
         region = list(selection.region) if from_selection and selection else None
         others = dict.fromkeys(["reference_file", "reference_vectors"])
         self._draft("strain", {"strain": {"reference": region, **others}})
-        self.open_tab("strain")
-        if not self._viewer.real.key.startswith("strain_"):
-            self.show("real", "strain_exx")
+        if self._viewer.tab != "strain":
+            self.open_tab("strain")
 
     def save_draft(self) -> None:
         if self._viewer.draft:

@@ -42,7 +42,9 @@ def diffraction_tools(viewer: Viewer) -> Markup:
         for key, label in _PATTERNS.items()
     ]  # fmt: skip
     others = _choices(viewer, pane, DiffractionSlice)
-    others = {"pattern": "…"} | {key: text for key, text in others.items() if key not in _PATTERNS}
+    others = {"pattern": "More"} | {
+        key: text for key, text in others.items() if key not in _PATTERNS
+    }
     if len(others) > 1:
         chosen = pane.key if pane.key in others else "pattern"
         buttons.append(menu("Other patterns", ("show", "diffraction"), others, chosen))

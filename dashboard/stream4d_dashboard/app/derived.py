@@ -5,10 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from stream4d.analysis.calibration import pixel_size_from_probe
 from stream4d.analysis.calibration.rotation import rotation_from_curl
 from stream4d.analysis.dpc import integrate_dpc, remove_descan
 from stream4d.analysis.polar import pixel_radii
 from stream4d.analysis.strain.provisional import ProvisionalStrain, provisional_strain
+from stream4d.finalize.geometry.carried import carried_calibration
+from stream4d.finalize.runner import given_calibration
+from stream4d.finalize.scan import Scan
 from stream4d.live.snapshots import map_step
 from stream4d.model.calibration import Calibration
 from stream4d.model.data import PEAK_DTYPE, PointListArray, RealSlice, Result
@@ -35,6 +39,16 @@ class Phase:
     results: dict[str, Result]
     orientation: Orientation
     note: str
+
+
+def expected_calibration(setup: Setup) -> Calibration:
+    """What can be known before the scan ends: from its settings, a standard's file or the probe."""
+    beam, radius = setup.settings.beam, setup.beam.radius
+    known = carried_calibration(Scan(setup, {}, Calibration(), None))
+    if known.q_pixel_size is None and beam.semiangle_mrad and beam.voltage_kv and radius:
+        optics = {"semiangle_mrad": beam.semiangle_mrad, "voltage_kv": beam.voltage_kv}
+        known = replace(known, q_pixel_size=pixel_size_from_probe(radius, **optics))
+    return given_calibration(setup, replace(known, scan_step=None, probe_radius=radius))
 
 
 def phase_of(scene: Scene, chosen: Orientation | None) -> Phase | None:

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from stream4d.analysis.correction import counting_histogram
-from stream4d.finalize.runner import given_calibration
 from stream4d.live.monitor import Monitor
 from stream4d.live.snapshots import Cursor, Snapshot, map_step
 from stream4d.live.status import ScanStatus, Status
 from stream4d.model.batch import Points
+from stream4d.model.calibration import Calibration
 from stream4d.model.data import RealSlice, Result
 from stream4d.model.setup import Setup
 from stream4d_dashboard.app.background import Background
-from stream4d_dashboard.app.derived import LiveStrain, Phase, phase_of
+from stream4d_dashboard.app.derived import LiveStrain, Phase, expected_calibration, phase_of
 from stream4d_dashboard.app.subject import Subject
 from stream4d_dashboard.scene import Scene
 
@@ -97,6 +97,7 @@ class _Mirror:
 
     def __init__(self, frames: LiveFrames, setup: Setup) -> None:
         self.frames, self._setup = frames, setup
+        self._calibration = Calibration()
         self.cursor: Cursor | None = None
         self.phase: Background[Phase | None] = Background()
         self._strain: Background[dict[str, Result]] = Background()
@@ -131,7 +132,7 @@ class _Mirror:
         if setup := snapshot.setup:
             if setup.settings.disks != self._setup.settings.disks:
                 self._lattices = LiveStrain(setup, self.frames)
-            self._setup = setup
+            self._setup, self._calibration = setup, expected_calibration(setup)
         elif not len(snapshot.rows) and snapshot.maps.keys() == self._maps.keys():
             return
         step = map_step(self._setup.scan_shape)
@@ -161,7 +162,7 @@ class _Mirror:
             setup.scan_shape,
             setup.frame_shape,
             results,
-            given_calibration(setup),
+            self._calibration,
             stats={name: value for name, value in thresholds.items() if value != np.inf},
             settings={"strain": {"direction_deg": setup.settings.strain.direction_deg}},
             notes=notes,

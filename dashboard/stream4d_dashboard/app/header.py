@@ -11,7 +11,7 @@ from stream4d.model.record import StageReport
 from stream4d.model.standards import AMORPHOUS, STANDARDS
 from stream4d_dashboard.app.viewer import Viewer
 from stream4d_dashboard.app.widgets import button, group, menu, remark
-from stream4d_dashboard.figures.looks import stage_title
+from stream4d_dashboard.figures.looks import in_usual_order, stage_title
 from stream4d_dashboard.figures.markup import NOTHING, clipped, html, join, number, warning_list
 from stream4d_dashboard.figures.summary import shape_text
 
@@ -125,8 +125,8 @@ def own_progress(viewer: Viewer) -> Progress | None:
 
 def stages_of(viewer: Viewer) -> dict[str, StageReport | None]:
     if progress := own_progress(viewer):
-        return progress.stages
-    return dict(viewer.subject.scene.stages) if viewer.subject else {}
+        return in_usual_order(progress.stages)
+    return in_usual_order(viewer.subject.scene.stages) if viewer.subject else {}
 
 
 def tabs(viewer: Viewer) -> Markup:
@@ -141,11 +141,10 @@ def tabs(viewer: Viewer) -> Markup:
             label += f" {progress.fraction:.0%}" if progress.fraction else ""
         tip = clipped(report.reason) if report and report.reason else state
         parts.append(button(label, ("open_tab", name), on=name == current, tip=tip, style=state))
-    if status := viewer.news and viewer.news.status:
-        if busy := status.finishing:
-            step = _STEPS.get(busy.step, stage_title(busy.step))
-            queued = f", {status.waiting} waiting" * bool(status.waiting)
-            parts.append(remark(f"{busy.path.stem}: {step}{queued}", "busy"))
+    if viewer.news and (busy := viewer.news.status.finishing):
+        step, waiting = _STEPS.get(busy.step, stage_title(busy.step)), viewer.news.status.waiting
+        queued = f", {waiting} waiting" * bool(waiting)
+        parts.append(remark(f"{busy.path.stem}: {step}{queued}", "busy"))
     return html('<div id="tabs">{}</div>', join(parts))
 
 

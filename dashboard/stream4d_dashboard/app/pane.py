@@ -84,7 +84,7 @@ class Pane:
         self._notes = markup.annotations(picture, self.window)
 
     def markup(self, overlay: Markup = NOTHING, *, empty: str = "", style: str = "") -> Markup:
-        """The figure's element. Its structure never changes about the canvas, which holds the plot."""
+        """The figure's element. The canvas, which holds the plot, is always at the same place."""
         figure = self.figure
         kind = type(figure).__name__.lower() if figure else "empty"
         window = self.window if isinstance(figure, Picture) else None

@@ -7,8 +7,7 @@ from functools import lru_cache
 import numpy as np
 from markupsafe import Markup
 
-from stream4d.analysis.disks import make_finder
-from stream4d.model.calibration import Calibration
+from stream4d.analysis.disks.finder import DiskFinder, make_finder
 from stream4d.model.data import DiffractionSlice
 from stream4d.model.setup import Setup
 from stream4d_dashboard.app import controls, header, shapes
@@ -18,7 +17,7 @@ from stream4d_dashboard.app.subject import Subject
 from stream4d_dashboard.app.viewer import Viewer
 from stream4d_dashboard.app.widgets import button, group, remark
 from stream4d_dashboard.figures.gallery import Gallery
-from stream4d_dashboard.figures.kinds import Chart, Figure, Picture
+from stream4d_dashboard.figures.kinds import Figure, Picture
 from stream4d_dashboard.figures.markup import NOTHING, html, stage_summary
 from stream4d_dashboard.figures.summary import stage_values
 
@@ -26,6 +25,7 @@ TILES = [f"tile{number}" for number in range(12)]
 PANES = ["real", "diffraction", "profile", *TILES]
 _SMALL_SECONDS = 0.6
 _SMALL_AT_ONCE = 2
+_SPARE = ("image_total", "dp_max", "dp_mean")
 
 _rings = lru_cache(maxsize=4)(Rings)
 
@@ -146,8 +146,6 @@ class Screen:
             title, frame, peaks = "Latest pattern", latest.frame, latest.peaks
             note = "row {}, column {}".format(*divmod(latest.position, subject.scene.scan_shape[1]))
         else:
-            if self._viewer.threshold and subject.setup:
-                self._select_middle(subject)
             return mean, None
         if subject.setup and subject.finds_disks and (not selection or selection.size == 1):
             peaks = self._disks(frame, peaks, subject.setup)
@@ -155,15 +153,8 @@ class Screen:
         picture = gallery.picture("pattern", DiffractionSlice(frame, units))
         return replace(picture, title=title, note=note), peaks
 
-    def _select_middle(self, subject: Subject) -> None:
-        """A threshold can only be judged on a single pattern."""
-        from stream4d_dashboard.app.selection import Selection
-
-        row, col = (size // 2 for size in subject.scene.scan_shape)
-        self._viewer.selection = Selection((row, row + 1, col, col + 1), subject)
-
     def _disks(self, frame: np.ndarray, stored: np.ndarray | None, setup: Setup) -> np.ndarray:
-        """The scan's own disks, unless another threshold is being tried or they are still to come."""
+        """The scan's own disks, unless a threshold is being tried or they are still to come."""
         threshold = self._viewer.threshold
         if stored is not None and threshold is None:
             return stored
@@ -174,7 +165,7 @@ class Screen:
         return self._tried[2]
 
     def _small_panes(self) -> list[Markup]:
-        """The profile and the tiles. In mid-scan they take turns, so the large views stay prompt."""
+        """The profile and tiles. In mid-scan they take turns, to keep the large views prompt."""
         viewer, now = self._viewer, time.monotonic()
         figures, about = self._tab_content()
         pages = _pages(figures)
@@ -214,8 +205,7 @@ class Screen:
         ):
             return self._profile.figure
         self._profiled = pattern.data
-        calibration: Calibration = subject.scene.calibration
-        return _rings(subject.setup, calibration).chart(pattern)
+        return _rings(subject.setup, subject.scene.calibration).chart(pattern)
 
     def _tab_content(self) -> tuple[list[Figure], Markup]:
         viewer, stages = self._viewer, header.stages_of(self._viewer)
@@ -223,6 +213,9 @@ class Screen:
             return [], NOTHING
         overview = [self._find(gallery, figure.key) or figure for figure in gallery.overview()]
         if viewer.tab not in stages:
+            # These are a click away in the large views, so they are not worth a second page.
+            while _cells(overview) > len(TILES) and overview[-1].key in _SPARE:
+                overview.pop()
             return overview, NOTHING
         report, progress = stages[viewer.tab], header.own_progress(viewer)
         if report and not progress:
@@ -237,7 +230,7 @@ class Screen:
 
 
 @lru_cache(maxsize=4)
-def _finder(setup: Setup, threshold: float):  # type: ignore[no-untyped-def]  # noqa: ANN202
+def _finder(setup: Setup, threshold: float) -> DiskFinder:
     settings = setup.settings.disks.model_copy(update={"threshold": threshold})
     return make_finder(setup.beam, setup.bad_pixels, settings)
 
@@ -263,6 +256,13 @@ def _cells(figures: list[Figure]) -> int:
 
 
 def _columns(figures: list[Figure]) -> int:
-    pictures = sum(isinstance(figure, Picture) for figure in figures)
-    charts = sum(isinstance(figure, Chart) for figure in figures)
-    return 1 if pictures <= 1 else 2 if -(-pictures // 2) + charts <= 3 else 3
+    """The number of columns in which the pictures come out largest."""
+    aspects = [f.extent[1] / f.extent[0] for f in figures if isinstance(f, Picture)]
+
+    def area(columns: int) -> float:
+        rows = -(-len(aspects) // columns) + len(figures) - len(aspects)
+        # In widths of the grid, which is half as tall again, less each tile's title and key.
+        width, height = 1 / columns, max(1.4 / max(rows, 1) - 0.09, 0)
+        return sum(min(width, height * aspect) ** 2 / aspect for aspect in aspects)
+
+    return max((1, 2, 3), key=area)

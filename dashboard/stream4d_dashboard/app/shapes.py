@@ -98,7 +98,8 @@ def draw_detector(shape: Shape | None, window: Window) -> Markup:
         '<circle cx="{3:.2f}" cy="{2:.2f}" r="{4:.3f}"/></g>'
     )
     parts += [html(template, grip, path, *at, knob) for grip, (path, at) in edges.items()]
-    cross = f"M{center[1] - knob:.2f} {center[0]:.2f}h{2 * knob:.2f}m{-knob:.2f} {-knob:.2f}v{2 * knob:.2f}"
+    tips = [_at(_polar(center, knob, angle)) for angle in (0, 180, 90, 270)]
+    cross = "M{}L{}M{}L{}".format(*tips)
     parts.append(
         html(
             '<g data-grip="center"><path class="reach" d="{0}"/><path class="edge" d="{0}"/></g>',

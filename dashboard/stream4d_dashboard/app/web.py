@@ -85,7 +85,7 @@ class _Guarded(BokehTornado):
         self.add_transform(_headers(f"{cookie}={token}; HttpOnly; SameSite=Strict" * bool(token)))
 
     def resources(self, absolute_url: str | bool | None = None) -> Resources:
-        """BokehJS from this server, without its widgets or MathJax, whatever the environment says."""
+        """BokehJS from this server, with no widgets or MathJax, whatever the environment says."""
         return Resources(
             "server",
             root_url="./",

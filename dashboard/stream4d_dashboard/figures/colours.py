@@ -54,7 +54,7 @@ def sample(data: np.ndarray, most: int = _SAMPLE) -> np.ndarray:
     values = values[np.isfinite(values)]
     if len(values) < min(256, flat.size) and flat.size > most:
         values = flat[np.isfinite(flat)][:most]
-    return values
+    return values.astype(np.result_type(values, np.float64))
 
 
 def symmetric_limits(values: np.ndarray) -> Limits:
@@ -84,15 +84,14 @@ def choose_scale(picture: Picture, contrast: Contrast = Contrast()) -> Scale:
 
 def _automatic(picture: Picture, log: bool) -> Limits:
     values = sample(picture.data)
-    values = (np.abs(values) if picture.colours == "wheel" else values).astype(np.float64)
-    values *= picture.factor
+    values = (np.abs(values) if picture.colours == "wheel" else values) * picture.factor
     if picture.colours in ("diverging", "wheel"):
         return symmetric_limits(values)
     if not len(values):
         return 0.0, 1.0
     if picture.colours == "labels" or picture.data.dtype == bool:
         return 0.0, max(float(np.nanmax(picture.data)), 1.0)
-    low, high = np.percentile(values, [0.5, 99.5])
+    low, high = _bulk(values) if picture.space == "real" else np.percentile(values, [0.5, 99.5])
     if picture.space == "diffraction" or high <= low:
         # Spots cover few pixels, which a sample would miss.
         finite = picture.data[np.isfinite(picture.data)]
@@ -104,6 +103,19 @@ def _automatic(picture: Picture, log: bool) -> Limits:
         # Where most pixels are empty the faintest ones must stand out from them.
         low = max(floor / (2 if len(positive) < 0.8 * len(values) else 1), high / _LOG_RANGE)
     return float(low), float(high)
+
+
+def _bulk(values: np.ndarray) -> np.ndarray:
+    """From 0.5% to 99.5%, less any small part that stands far off, as vacuum does."""
+    levels = np.percentile(values, np.arange(0.5, 100))
+    ends = levels[[0, -1]]
+    far = np.flatnonzero(np.diff(levels) > levels[85] - levels[14])
+    first, last = max(far[far < 14] + 1, default=0), min(far[far >= 85], default=99)
+    # Beyond such a gap the colour bar goes on a little, so that what is cut off looks different.
+    margin = (levels[last] - levels[first]) / 3
+    if margin and len(values) >= 200:
+        ends = np.clip(ends, levels[first] - margin, levels[last] + margin)
+    return ends
 
 
 def visible_part(picture: Picture, window: Window, pixels: int, *, quick: bool) -> np.ndarray:

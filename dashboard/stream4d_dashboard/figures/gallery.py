@@ -9,7 +9,7 @@ import numpy as np
 from stream4d.model.data import Curve, DiffractionSlice, PointList, RealSlice, Result
 from stream4d_dashboard.figures.colours import sample, symmetric_limits
 from stream4d_dashboard.figures.kinds import Chart, Figure, Limits, Picture, Table
-from stream4d_dashboard.figures.looks import LOOKS, SHARED_CHARTS, SHARED_SCALES, look_of
+from stream4d_dashboard.figures.looks import LOOKS, MINOR, SHARED_CHARTS, SHARED_SCALES, look_of
 from stream4d_dashboard.scene import Scene
 
 MOST_LAYERS = 24
@@ -82,7 +82,11 @@ class Gallery:
             for name in names
             if name != first and first in self.results
         )
-        return axes.union(joined)
+        parts = axes.union(joined, MINOR)
+        grains = self.results.get("strain_grains")
+        if grains is not None and grains.data.max(initial=0) < 1:
+            parts |= {"strain_grains", "strain_per_grain"}
+        return parts
 
     def _make(self, name: str) -> list[Figure]:
         result = self.results[name]
@@ -126,9 +130,14 @@ class Gallery:
             scene.calibration.scan_step if real else q_size,
             self._direction(name) if look.axes else None,
             self._shared_limits(name),
-            result.labels if data.ndim == 2 else (),
-            scene.notes.get(name, ""),
+            self._label_names(name, result),
+            note=scene.notes.get(name, ""),
         )
+
+    def _label_names(self, name: str, result: RealSlice | DiffractionSlice) -> tuple[str, ...]:
+        if name == "phase_labels" and (stage := self.scene.stages.get("phases")):
+            return tuple(str(text) for key, text in stage.values.items() if key[6:].isdigit())
+        return result.labels if result.data.ndim == 2 else ()
 
     def _direction(self, name: str) -> float:
         if not name.startswith(("strain_", "amorphous_")):
@@ -176,13 +185,13 @@ def _layer(picture: Picture, number: int, label: str) -> Picture:
         look = LOOKS[f"strain_{label}"]
         colours = look.colours or "viridis"
         picture = replace(picture, colours=colours, units=look.units or "", factor=look.factor)
-    if name.startswith("class_") and label != str(number):
-        return replace(
-            picture, key=f"{name}:{number}", title=f"{picture.title} {number}", note=label
-        )
+    if name in ("class_patterns", "class_weights"):
+        picture = replace(picture, label=number, note=label.removesuffix(str(number)).strip())
+        label = str(number)
     return replace(picture, key=f"{name}:{number}", title=f"{picture.title} {label}")
 
 
+@np.errstate(invalid="ignore")
 def deflection_field(scene: Scene) -> Result | None:
     """A finished scan's centre of mass about the origin, in scan axes, as x + iy."""
     results = scene.results

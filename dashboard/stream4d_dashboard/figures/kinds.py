@@ -32,6 +32,8 @@ class Picture:
         The automatic contrast in `units`, where several pictures share one.
     labels
         The names of the values 0, 1, 2 and so on, with `labels` colours.
+    label
+        The class that it belongs to, whose colour then marks its title.
     """
 
     key: str
@@ -47,6 +49,7 @@ class Picture:
     axes_deg: float | None = None
     limits: Limits | None = None
     labels: tuple[str, ...] = ()
+    label: int | None = None
     note: str = ""
 
     @property

@@ -1,9 +1,13 @@
 """The title and colours of each known result. Any other is shown by its type."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 from stream4d_dashboard.figures.kinds import Colours
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -62,12 +66,18 @@ LOOKS = {
     "class_labels": Look("Classes", "labels"),
     "class_patterns": Look("Class"),
     "class_weights": Look("Weight of class"),
+    "class_table": Look("Classes"),
     "phase_labels": Look("Phases", "labels"),
     "halo_labels": Look("Amorphous regions", "labels"),
+    "halo_bragg_share": Look("Share of Bragg scattering"),
     "halo_profile": Look("Halo profile", log=True),
     "rdf_g": Look("Pair distribution g(r)"),
     "rdf_reduced": Look("Reduced distribution G(r)"),
+    "rdf_structure_factor": Look("Structure factor S(q)"),
+    "rdf_intensity": Look("Intensity and its fit", log=True),
+    "rdf_shells": Look("Shells"),
     "fem_mean": Look("Normalised variance"),
+    "fem_azimuthal": Look("Variance round the ring"),
     "dpc_phase": Look("DPC phase", "heat"),
     "dpc_deflection_x": Look("Deflection, x", "diverging", axes=True),
     "dpc_deflection_y": Look("Deflection, y", "diverging", axes=True),
@@ -75,8 +85,16 @@ LOOKS = {
     "ssb_amplitude": Look("SSB amplitude", "grey"),
 }
 
+MINOR = {"halo_weights", "halo_ellipses", "halo_profile_error", "halo_variances", "class_table"}
+"""Working results, which are drawn only when asked for by name."""
+
 STAGE_TITLES = {
+    "calibration": "Calibration",
     "followed_images": "Descan",
+    "strain": "Strain",
+    "classes": "Classes",
+    "phases": "Phases",
+    "halo": "Halo",
     "amorphous_strain": "Amorphous strain",
     "rdf": "RDF",
     "fem": "FEM",
@@ -93,7 +111,12 @@ SHARED_SCALES = (
 """Maps that are compared by eye, and so have one colour scale."""
 
 SHARED_CHARTS = {
-    "fem_mean": {"fem_mean": "mean", "fem_median": "median"},
+    "fem_mean": {"fem_mean": "mean", "fem_median": "median", "fem_shot": "shot noise"},
+    "rdf_intensity": {
+        "rdf_intensity": "measured",
+        "rdf_background": "background",
+        "rdf_atomic": "free atoms",
+    },
     "counting_pixels": {"counting_pixels": "pixels", "counting_events": "local maxima"},
 }
 """Curves that are drawn together, under the first one's name."""
@@ -111,8 +134,13 @@ def stage_title(name: str) -> str:
     return STAGE_TITLES.get(name) or spoken(name)
 
 
+def in_usual_order(stages: Mapping[str, T]) -> dict[str, T]:
+    """Related stages side by side, and users' own last, in whatever order they ran."""
+    return {name: stages[name] for name in (*STAGE_TITLES, *stages) if name in stages}
+
+
 def spoken(name: str) -> str:
     """A name as words."""
     first, *rest = name.split("_")
-    first = first.upper() if first in STAGE_TITLES else first[:1].upper() + first[1:]
+    first = STAGE_TITLES.get(first) or first[:1].upper() + first[1:]
     return " ".join([first, *rest])

@@ -61,8 +61,11 @@ def number(value: Any, digits: int = 3) -> str:
 
 
 def caption(figure: Figure) -> Markup:
-    template = '<figcaption title="{0} {1}"><b>{0}</b><small>{1}</small></figcaption>'
-    return html(template, clipped(figure.title, 80), clipped(figure.note, 120))
+    swatch = NOTHING
+    if isinstance(figure, Picture) and figure.label is not None:
+        swatch = html('<i style="background:{}"></i>', CATEGORIES[figure.label % len(CATEGORIES)])
+    template = '<figcaption title="{1} {2}">{0}<b>{1}</b><small>{2}</small></figcaption>'
+    return html(template, swatch, clipped(figure.title, 80), clipped(figure.note, 120))
 
 
 def framed(body: Markup, overlay: Markup = NOTHING, window: Window | None = None) -> Markup:
