@@ -169,7 +169,15 @@ class HaloPass:
         masked = self.glasses is not None
         bare = share < (LEAST_BRAGG_SHARE if masked else np.inf)
         sums = HaloSums(
-            np.array([[rings.profile_sums((labels == k) & own, masked=masked) for own in (bare, ~bare)] for k in range(self.phases)]),
+            np.array(
+                [
+                    [
+                        rings.profile_sums((labels == k) & own, masked=masked)
+                        for own in (bare, ~bare)
+                    ]
+                    for k in range(self.phases)
+                ]
+            ),
             np.array([fem_sums(rings, own) for own in (labels == 0, (labels < 0) & (share > 0.2))]),
         )
         return np.column_stack([labels, share, ellipses, amounts]), sums

@@ -1,7 +1,11 @@
 """Sorts the pixels of each frame into rings and sectors, and reduces the rings."""
 
+from typing import Any
+
 import numpy as np
-from numba import njit
+from llvmlite import ir
+from numba import njit, types
+from numba.extending import intrinsic
 
 SECTORS = 32
 # What a cell adds up over its pixels. Radii are in ring widths, from the ring's inner edge.
@@ -9,7 +13,25 @@ TOTAL, PIXELS, RADIUS, SQUARES = range(4)
 # What `reduce_rings` gives for each ring. CLEAR is the part that no Bragg disk covers.
 MEAN, SEEN, CLEAR_MEAN, CLEAR_SEEN, MEDIAN, MEDIAN_SEEN, SCATTER, MEAN_RADIUS = range(8)
 
+_TRUE, _UNSURE, _FALSE = 1, 0, -1
 _FAST = {"contract", "reassoc", "arcp", "afn", "nsz"}
+
+
+@intrinsic
+def _add_four(typing: Any, array: Any, index: Any, values: Any) -> Any:
+    """Add four float32 values to the elements from `index` on, as one vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        four = ir.VectorType(ir.FloatType(), 4)
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), four.as_pointer())
+        added = ir.Constant(four, None)
+        for lane in range(4):
+            value = builder.extract_value(arguments[2], lane)
+            added = builder.insert_element(added, value, ir.IntType(32)(lane))
+        builder.store(builder.fadd(builder.load(address, align=4), added), address, align=4)
+
+    return types.none(array, types.intp, types.UniTuple(types.float32, 4)), emit
 
 
 @njit(nogil=True, cache=True, fastmath=_FAST, error_model="numpy")
@@ -31,11 +53,8 @@ def bin_cells(
             _locate(start, (matrix[0, 1], matrix[1, 1]), good[row], outside, places, fractions)
             values = frames[n, row]
             for col in range(cols):
-                place, value = np.uint64(places[col]), values[col]
-                flat[place] += value
-                flat[place + np.uint64(PIXELS)] += np.float32(1)
-                flat[place + np.uint64(RADIUS)] += fractions[col]
-                flat[place + np.uint64(SQUARES)] += value * value
+                value = values[col]
+                _add_four(flat, places[col], (value, np.float32(1), fractions[col], value * value))
 
 
 @njit(nogil=True, cache=True, fastmath=_FAST, error_model="numpy")
@@ -90,7 +109,9 @@ def _ceiling(
     median = ordered[count // 2]
     scatter = (median - ordered[count // 6]) / 0.97
     shot = np.sqrt(max(pixel_noise[0] * max(median, 0.0) + pixel_noise[1], 0.0) / pixels)
-    return median + max(5.0 * max(scatter, shot), 0.03 * median)
+    # Speckle is exponential: the stronger it is, the longer its bright tail.
+    tail = 1 + 3 * min(max(scatter - shot, 0.0) / (abs(median) + 1e-30), 1.0)
+    return median + max(5.0 * max(scatter * tail, shot), 0.03 * median)
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -108,20 +129,20 @@ def mask_disks(
     `radii` are those of a disk's core and of its mask, in rings. A false disk on a halo is no
     brighter than the rest of the ring, and is left alone, unless most of the frame's are true.
     """
-    scratch, true = np.empty((3, SECTORS), np.float32), np.empty(len(disks), np.bool_)
+    scratch, verdicts = np.empty((3, SECTORS), np.float32), np.empty(len(disks), np.int64)
     for n in range(len(cells)):
         first, last, votes = starts[n], starts[n + 1], 0
         for d in range(first, last):
             _cover(clear[n], disks[d, 0], disks[d, 1], radii[1], False)
         for d in range(first, last):
-            true[d] = _stands_out(cells[n], clear[n], disks[d], radii[0], pixel_noise, scratch)
-            votes += true[d]
-        if 2 * votes > last - first:
+            verdicts[d] = _stands_out(cells[n], clear[n], disks[d], radii[0], pixel_noise, scratch)
+            votes += verdicts[d]
+        if 4 * votes > last - first:
             continue
         for d in range(first, last):
             _cover(clear[n], disks[d, 0], disks[d, 1], radii[1], True)
         for d in range(first, last):
-            if true[d]:
+            if verdicts[d] == _TRUE:
                 _cover(clear[n], disks[d, 0], disks[d, 1], radii[1], False)
 
 
@@ -144,7 +165,7 @@ def _stands_out(
     core: float,
     pixel_noise: tuple[float, float],
     scratch: np.ndarray,
-) -> bool:
+) -> int:
     """Whether a disk's core is brighter than the sectors of its ring that hold no disk."""
     every, free, ordered = scratch[0], scratch[1], scratch[2]
     count, free_count, brightest, seen = 0, 0, -np.inf, 0.0
@@ -160,13 +181,17 @@ def _stands_out(
             if abs((sector + 0.5 - disk[1] + SECTORS / 2) % SECTORS - SECTORS / 2) < 1:
                 brightest = max(brightest, total / pixels)
     if count < SECTORS // 2:
-        return True
+        return _UNSURE
     if free_count >= 8:
         _sort(free, free_count, ordered)
-        return brightest > _ceiling(ordered, free_count, pixel_noise, seen / count)
-    # Where disks fill most of a ring, only its darkest part can be diffuse.
+        true = brightest > _ceiling(ordered, free_count, pixel_noise, seen / count)
+        return _TRUE if true else _FALSE
+    # Disks fill the ring. If there is a smooth floor between them, it is the diffuse level.
     _sort(every, count, ordered)
-    return brightest > 1.1 * _ceiling(ordered[1:], 1, pixel_noise, seen / count)
+    floor = 1.1 * _ceiling(ordered[1:], 1, pixel_noise, seen / count)
+    if brightest <= floor:
+        return _FALSE
+    return _TRUE if ordered[6] <= floor or brightest > 12 * ordered[count // 2] else _UNSURE
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -236,6 +261,7 @@ def reduce_rings(
                 _sort(values, arcs, ordered)
                 # A Poisson median lies a sixth of an electron below the mean.
                 shortfall = electron * inverses / (6 * arcs) * (1 - 2 / arcs)
-                median = (ordered[(arcs - 1) // 2] + ordered[arcs // 2]) / 2 + shortfall
+                median = (ordered[(arcs - 1) // 2] + ordered[arcs // 2]) / 2
+                median += min(shortfall, max(median, 0.0))
                 seen *= (arcs + 1.27) / (arcs * np.pi / 2)
             out[MEDIAN, n, ring], out[MEDIAN_SEEN, n, ring] = median, seen

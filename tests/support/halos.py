@@ -63,3 +63,16 @@ def add_disks(frames, where, vectors, height, radius=4.0, origin=ORIGIN, seed=0)
 
 def hexagon(radius, turn_deg=0.0):
     return radius * np.exp(1j * np.radians(turn_deg + 60 * np.arange(6)))
+
+
+def speckled_frames(count, halo, *, probe_radius=4.0, dose=1e6, seed=0):
+    """Coherent patterns of a thin glass: random phases, blurred by the probe, in Friedel pairs."""
+    rng = np.random.default_rng(seed)
+    q = np.fft.fftfreq(96, 1 / 96)
+    radius = np.hypot(q[:, None], q)
+    aperture = np.clip(probe_radius + 0.5 - radius, 0, 1) ** 0.5
+    atoms = np.fft.fft2(rng.normal(size=(count, 96, 96))) * np.sqrt(halo(radius) + 0.02)
+    phase = np.fft.ifft2(atoms).real
+    wave = np.fft.fft2(np.fft.ifft2(aperture) * (1 + 0.7j * phase / phase.std()))
+    intensity = np.fft.fftshift(np.abs(wave) ** 2, axes=(1, 2))
+    return rng.poisson(intensity * dose / intensity[0].sum()).astype(np.uint32)

@@ -77,7 +77,7 @@ def bragg_features(
     beam_radius
         Disks this close to the origin are the direct beam. Default: 5% of the median distance.
     tolerance
-        Least distance between maxima. Default: a twentieth of the typical shortest reflection.
+        Least distance between maxima. Default: 5% to 10% of the typical shortest reflection.
     kind
         The value of a feature: 1, the square root of the disk's intensity, or its intensity.
     """
@@ -101,7 +101,9 @@ def bragg_features(
     maxima, cells = np.zeros(0, complex), np.zeros(0, np.int32)
     if vectors.size:
         shortest = np.minimum.reduceat(lengths, starts[:-1][np.diff(starts) > 0])
-        tolerance = tolerance or float(np.median(shortest)) / 20
+        spacing = float(np.median(shortest))
+        # An unevenly lit disk is found up to a third of its radius off its centre.
+        tolerance = tolerance or float(np.clip(beam_radius / 3, spacing / 20, spacing / 10))
         maxima, cells = _voronoi_cells(vectors, tolerance, smallest_class(len(starts) - 1))
     keep = cells >= 0
     vectors, intensities = vectors[keep], intensities[keep]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from stream4d.analysis.classes.features import BraggFeatures, smallest_class
+from stream4d.model.batch import Points
 
 _SAMPLE = 4096
 _ROUNDS = 6
@@ -120,6 +121,6 @@ def _settle(
 
 def _column_totals(matrix: sparse.csr_array, rows: np.ndarray) -> np.ndarray:
     """How many of these rows have an entry in each column."""
-    starts, lengths = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
-    entries = np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+    starts = matrix.indptr[rows]
+    entries = Points.row_numbers(starts, matrix.indptr[rows + 1] - starts)
     return np.bincount(matrix.indices[entries], minlength=matrix.shape[1])

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from stream4d.analysis.glass.rings import Rings, filled, ratio
-from stream4d.kernels.rings import CLEAR_SEEN, MEAN, MEDIAN, SECTORS
+from stream4d.analysis.glass.rings import Rings, ratio
+from stream4d.kernels.rings import CLEAR_SEEN, MEAN, MEDIAN
 
 _SIGNIFICANCE = 7.0
 # Full width over radius. Metallic glasses, the sharpest, have about 0.15.
@@ -47,44 +47,77 @@ def find_halo(
     any_ring
         Accept a sharp ring, or a mere shoulder, too.
     """
-    grid = rings.grid
-    frames = np.arange(len(rings)) if frames is None else frames
-    statistics = rings.statistics[:, frames]
-    medians, means = (_mean_of_finite(statistics[k]) for k in (MEDIAN, MEAN))
-    pooled = np.sort(rings.pooled(frames), axis=1)
-    sectors = np.isfinite(pooled).sum(axis=1)
-    low, high = (filled(pooled[np.arange(grid.count), sectors * k // 4]) for k in (1, 3))
-    pixels = statistics[CLEAR_SEEN].sum(axis=0)
-    # The corners of the frame, and the gaps between disks, hold too little of a ring to judge.
-    whole = np.flatnonzero(rings.coverage(frames) > 0.15)
-    if not whole.size:
+    curves = _curves(rings, np.arange(len(rings)) if frames is None else frames)
+    if curves is None:
         return None
-    span = slice(max(first_lit_ring(means), grid.beam_rings, whole[0]), whole[-1] + 1)
-    if span.stop - span.start < 7:
-        return None
-    profile = np.interp(np.arange(grid.count), whole, medians[whole])
-    noise = np.maximum(
-        (high - low) / np.sqrt(np.maximum(sectors, 1)),
-        np.sqrt(np.abs(grid.variance(profile)) / np.maximum(pixels, 1)),
-    )
+    probe_radius = rings.grid.probe_radius
     for blur in (0.7, 2.5):
-        peaks = _peaks(grid.radii[span], profile[span], noise[span], blur)
-        peaks = [
-            p for p in peaks if any_ring or _is_ring(p, grid.radii, profile, grid.probe_radius)
-        ]
+        peaks = [p for p in _peaks(curves, blur) if any_ring or _is_ring(p, curves, probe_radius)]
         if peaks:
             halo = max(peaks, key=lambda peak: peak.height)
-            rise, low_rise, spotty_rise = (
-                _rise(halo, grid.radii, curve) for curve in (profile, low, filled(means))
-            )
-            # With too few electrons per sector, the lower quartile is zero on any ring.
-            sparse = (
-                np.interp(halo.radius, grid.radii, profile * pixels) < 4 * SECTORS * grid.ring_gain
-            )
-            diffuse = (sparse or low_rise > 0.4 * rise) and rise > 0.12 * spotty_rise
-            sharp = not any_ring and _is_powder(halo, peaks, grid.probe_radius)
-            return halo if diffuse and not sharp else None
+            sharp = not any_ring and _is_powder(halo, peaks, probe_radius)
+            return halo if _is_diffuse(halo, curves) and not sharp else None
     return None
+
+
+@dataclass(frozen=True, eq=False)
+class _Curves:
+    """Radial profiles of some frames, outside the direct beam.
+
+    Attributes
+    ----------
+    median, noise
+        The mean of each frame's median round the ring, and its standard deviation.
+    clear, mean
+        The mean without the Bragg disks, and with them.
+    low
+        The lower quartile round the mean pattern, without what shot noise takes from it.
+    """
+
+    radii: np.ndarray
+    median: np.ndarray
+    noise: np.ndarray
+    clear: np.ndarray
+    mean: np.ndarray
+    low: np.ndarray
+    frames: int
+
+
+def _curves(rings: Rings, frames: np.ndarray) -> _Curves | None:
+    grid, statistics = rings.grid, rings.statistics[:, frames]
+    median, mean = (_mean_of_finite(statistics[k]) for k in (MEDIAN, MEAN))
+    # The corners of the frame, and the gaps between disks, hold too little of a ring to judge.
+    whole = np.flatnonzero(rings.coverage(frames) > 0.15)
+    whole = whole[whole >= max(first_lit_ring(mean), grid.beam_rings)]
+    if len(whole) < 7:
+        return None
+    pooled = np.sort(rings.pooled(frames)[whole], axis=1)
+    sectors = np.isfinite(pooled).sum(axis=1)
+    low, high = (pooled[np.arange(len(whole)), sectors * k // 4] for k in (1, 3))
+    shot = np.sqrt(np.abs(grid.variance(median[whole])) / statistics[CLEAR_SEEN].sum(axis=0)[whole])
+    curves = (
+        median[whole],
+        np.maximum((high - low) / np.sqrt(sectors), shot),
+        rings.profile(frames)[whole],
+        mean[whole],
+        np.minimum(low + shot * np.sqrt(sectors), median[whole]),
+    )
+    radii = grid.radii[whole[0] : whole[-1] + 1]
+    median, noise, clear, mean, low = (np.interp(radii, grid.radii[whole], c) for c in curves)
+    clear = ndimage.gaussian_filter1d(clear, 0.7, mode="nearest")
+    return _Curves(radii, median, noise, clear, mean, low, len(frames))
+
+
+def _is_diffuse(halo: Halo, curves: _Curves) -> bool:
+    """Whether a peak goes all the way round, and is more than a trace of something stronger."""
+    radii, clear = curves.radii, curves.clear
+    rise = _rise(halo, radii, curves.median)
+    # Speckle makes a ring uneven too, but averages out over frames.
+    even = _rise(halo, radii, curves.low) > (0.8 - 0.55 / curves.frames**0.25) * rise
+    spots = np.max((curves.mean - curves.median) * radii)
+    background = np.max((clear - clear.min()) * radii)
+    strong = _rise(halo, radii, clear) > max(0.5 * rise, 0.08 * spots, 0.02 * background)
+    return bool(even and strong and halo.height > 0.5 * _climb(clear))
 
 
 def first_lit_ring(profile: np.ndarray) -> int:
@@ -104,9 +137,12 @@ def _mean_of_finite(values: np.ndarray) -> np.ndarray:
     return ratio(np.nansum(values, axis=0), np.isfinite(values).sum(axis=0))
 
 
-def _peaks(radii: np.ndarray, profile: np.ndarray, noise: np.ndarray, blur: float) -> list[Halo]:
+def _peaks(curves: _Curves, blur: float) -> list[Halo]:
     """The prominent maxima of radius × profile, in which a shoulder on a slope is one too."""
-    curve = ndimage.gaussian_filter1d(profile * radii, blur, mode="nearest")
+    radii, profile, noise = curves.radii, curves.median, curves.noise
+    # An offset, such as a dark level that was left in, would hide the peaks on a rising line.
+    floor = ndimage.uniform_filter1d(profile, 5).min()
+    curve = ndimage.gaussian_filter1d((profile - floor) * radii, blur, mode="nearest")
     noise = ndimage.uniform_filter1d(noise * radii, 5) / np.sqrt(3.5 * blur)
     peaks, step = [], radii[1] - radii[0]
     for top in np.flatnonzero((curve[1:-1] > curve[:-2]) & (curve[1:-1] >= curve[2:])) + 1:
@@ -138,13 +174,20 @@ def _first_valley(side: np.ndarray, height: float) -> int:
     return int(side[: int(climbing.argmax()) or None].argmin())
 
 
-def _is_ring(peak: Halo, radii: np.ndarray, profile: np.ndarray, probe_radius: float) -> bool:
+def _is_ring(peak: Halo, curves: _Curves, probe_radius: float) -> bool:
     """Whether a peak is more than a smooth background or the rim of overlapping disks."""
-    valley = profile[(radii >= peak.inner) & (radii <= peak.radius)]
-    rise = (valley - np.minimum.accumulate(valley)).max(initial=0)
-    if rise > 0.3 * peak.height:
+    radii = curves.radii
+    rise = _climb(curves.clear[(radii >= peak.inner) & (radii <= peak.radius)])
+    # The broader a peak, the more of it has to be a true rise.
+    share = max(0.3, peak.width / peak.radius)
+    if rise > max(share * peak.height, 3 * np.interp(peak.radius, radii, curves.noise)):
         return peak.radius > 1.8 * probe_radius and peak.width < 0.9 * peak.radius
     return peak.inner > 3 * probe_radius + 3 and peak.width < 0.35 * peak.radius
+
+
+def _climb(profile: np.ndarray) -> float:
+    """The most that a profile rises on its way outwards."""
+    return float((profile - np.minimum.accumulate(profile)).max(initial=0))
 
 
 def _rise(halo: Halo, radii: np.ndarray, profile: np.ndarray) -> float:

@@ -12,7 +12,7 @@ from stream4d.kernels.rings import CLEAR_MEAN, CLEAR_SEEN
 
 _MOST_CLUSTERS = 10
 # A halo that is this much larger or smaller than another is the same glass, strained.
-MOST_STRAIN = 0.06
+_MOST_STRAIN = 0.06
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,9 +120,18 @@ def _distinct(
     def excess(part: np.ndarray, others: list[tuple[np.ndarray, Halo]]) -> float:
         return _unexplained(rings, filled(rings.profile(part)), others, weights, smooth=True)
 
+    def spotty(part: np.ndarray) -> bool:
+        return bool(rings[part].bragg_share().mean() > 0.02)
+
     glasses = clusters[:1]
     for part, halo in clusters[1:]:
-        left = [excess(part, [glass]) for glass in glasses]
+        left = [
+            # Disks too weak to be found alter a profile, so near them only the halo tells.
+            0.0
+            if _alike(halo, glass[1]) and (spotty(part) or spotty(glass[0]))
+            else excess(part, [glass])
+            for glass in glasses
+        ]
         like = int(np.argmin(left))
         if left[like] < 0.25:
             glasses[like] = np.append(glasses[like][0], part), glasses[like][1]
@@ -138,6 +147,10 @@ def _distinct(
         if rare or apart < 3.5 or excess(part, others) < 0.25:
             del glasses[index]
     return [(part, find_halo(rings, part) or halo) for part, halo in glasses]
+
+
+def _alike(first: Halo, second: Halo) -> bool:
+    return bool(abs(np.log(first.radius / second.radius)) < _MOST_STRAIN)
 
 
 def _separation(first: np.ndarray, second: np.ndarray) -> float:
@@ -170,7 +183,7 @@ def _unexplained(
     def structure(curves: np.ndarray) -> np.ndarray:
         return curves - curves @ basis @ basis.T
 
-    stretches = 1 + MOST_STRAIN * np.linspace(-1, 1, 7)
+    stretches = 1 + _MOST_STRAIN * np.linspace(-1, 1, 7)
     known = [filled(rings.profile(part)) for part, _ in glasses]
     blends = scale * [np.interp(radii * s, radii, glass) for glass in known for s in stretches]
     target = profile * scale

@@ -108,11 +108,13 @@ class RingGrid:
     def profile(self, sums: np.ndarray) -> np.ndarray:
         """The radial profile at `radii`, from `Rings.profile_sums` or a sum of several."""
         profile = ratio(sums[0], sums[1])
-        if self.count < 2:
-            return profile
         # The pixels of a ring are not centred on it exactly.
         offsets = np.nan_to_num(self.radii - ratio(sums[2], sums[3]))
-        return profile + offsets * np.gradient(filled(profile), self.width)
+        steps = np.pad(np.diff(filled(profile)), 1)
+        before, after = steps[:-1], steps[1:]
+        # Limited, lest the edge of the direct beam spill into the next ring.
+        limit = 2 * np.minimum(np.abs(before), np.abs(after))
+        return profile + offsets * np.clip((before + after) / 2, -limit, limit) / self.width
 
     def bin(
         self,

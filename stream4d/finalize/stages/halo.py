@@ -72,8 +72,12 @@ class HaloStage(Stage):
 
 def _curves(grid: RingGrid, sums: HaloSums, pixel_size: float | None) -> dict[str, Result]:
     """Profiles and variances, on the rings outside the direct beam."""
-    profiles = np.array([grid.profile(phase) for phase in sums.profiles])
-    errors = np.sqrt(ratio(np.abs(grid.variance(profiles)), sums.profiles[:, 1]))
+    # No mask catches the weakest disks, so bare glass is preferred where there is enough of it.
+    totals = np.array(
+        [bare + mixed * (4 * bare[3].sum() < mixed[3].sum()) for bare, mixed in sums.profiles]
+    )
+    profiles = np.array([grid.profile(total) for total in totals])
+    errors = np.sqrt(ratio(np.abs(grid.variance(profiles)), totals[:, 1]))
     fem, crystals = sums.fem.copy()
     if crystals[0, 0].max() < _MOST_INCLUSIONS * fem[0, 0].max():
         fem[[0, 2]] += crystals[[0, 2]]

@@ -3,12 +3,12 @@
 import numpy as np
 
 from stream4d.analysis.phase_map import map_phases
+from stream4d.finalize.halo_pass import LEAST_BRAGG_SHARE
 from stream4d.finalize.scan import Scan
 from stream4d.finalize.stage import Stage, StageOutput
 from stream4d.finalize.stages.classes import glass_labels
 from stream4d.model.data import RealSlice
 
-_LEAST_BRAGG_SHARE = 0.03
 _LEAST_DISKS = 5
 
 
@@ -24,7 +24,7 @@ class PhasesStage(Stage):
         crystals = np.where(labels < int(scan.stages["classes"].values["crystalline"]), labels, -1)
         bragg = scan.peaks.counts >= _LEAST_DISKS if scan.peaks else np.zeros(labels.shape, bool)
         if glass.max() >= 0:
-            bragg = np.where(glass >= 0, scan["halo_bragg_share"] > _LEAST_BRAGG_SHARE, bragg)
+            bragg = np.where(glass >= 0, scan["halo_bragg_share"] > LEAST_BRAGG_SHARE, bragg)
         phases, names = map_phases(crystals, glass, bragg=bragg)
         values = {f"phase_{index}": name for index, name in enumerate(names)}
         return StageOutput({"phase_labels": RealSlice(phases)}, values)

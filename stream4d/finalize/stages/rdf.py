@@ -8,7 +8,7 @@ from stream4d.model.data import Curve, PointList, Result
 from stream4d.model.errors import InputError
 
 # Å⁻¹. Below the first there is no RDF; below the second, its shells run into each other.
-_LEAST_RANGE, _GOOD_RANGE = 0.6, 1.2
+_LEAST_RANGE, _GOOD_RANGE = 0.9, 1.3
 
 
 class RdfStage(Stage):
