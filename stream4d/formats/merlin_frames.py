@@ -106,7 +106,7 @@ def parse_frame_header(record: bytes, acquisition: Mapping[str, str] | None = No
 
 
 def _number(text: str | None) -> int | None:
-    text = (text or "").strip()
+    text = (text or "").strip(" ")
     return int(text) if text.isascii() and text.isdigit() and len(text) < 19 else None
 
 

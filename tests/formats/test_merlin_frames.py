@@ -63,6 +63,7 @@ def test_old_raw_header_takes_its_depth_from_the_acquisition():
     [
         (b"", "not a Merlin frame"),
         (b"MQ1,000001,00384,01,-256,0256,U08,1x1,01,", "not a Merlin frame"),
+        (b"MQ1,000001,00384,\x1c01,0256,0256,U08,1x1,01,", "not a Merlin frame"),
         (b"MQ1,000001,00003,01,0256,0256,U08,1x1,01,", "3 bytes long"),
         (b"MQ1,000001,00384,01,0256,0000,U08,1x1,01,", "empty"),
         (b"MQ1,000001,00384,01,999999,999999,U08,1x1,01,", "past the limit"),
