@@ -145,7 +145,7 @@ def _ring_radii(
 ) -> np.ndarray:
     matrix = np.eye(2) if matrix is None else matrix
     if step is None:
-        step = float(np.sqrt(abs(np.linalg.det(matrix))))
+        step = round(float(np.sqrt(abs(np.linalg.det(matrix)))), 14)
     if not step > 0:
         raise InputError(f"the radial step must be positive, not {step}")
     if max_radius is None:

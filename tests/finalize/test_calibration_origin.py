@@ -159,3 +159,12 @@ def test_featureless_scans_get_a_finite_origin_and_no_stage_fails(scan_shape, fr
         assert np.isfinite([scan["origin_x"], scan["origin_y"]]).all()
         assert scan.calibration.rotation_deg is None
         assert scan.calibration.ellipse_ratio is None
+
+
+def test_a_beamstop_given_as_the_detector_mask_hides_the_beam():
+    shape, center = (64, 68), (30.4, 33.7)
+    shadow = wedge_stop(shape, center)
+    frames = repeated(100 * ring(shape, center, 20) + 5000 * disk(shape, center, 4) + 1) * ~shadow
+    scan = run_stages(make_scan(noisy(frames), references={"mask": shadow}), "calibration")
+    assert not scan.stages["calibration"].values["direct_beam_seen"]
+    assert origin_error(scan, *center) < 0.05

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from stream4d.formats.scans import open_scan
+from stream4d.model.settings.layers import validate
 from stream4d_sim import Detector, simulate
 from support.geometry import angle_between, correlation, disk, scale
 from support.scans import make_scan, run_stages
@@ -141,3 +143,20 @@ def test_a_skip_names_the_missing_setting(graphene, settings, reason):
 def test_nanobeam_scans_are_skipped(specimen):
     simulated = simulate(specimen, scan_shape=(8, 8), frame_shape=(96, 96))
     assert analysed(simulated, {}).stages["ssb"].status == "skipped"
+
+
+def test_a_coarse_defocused_scan_from_another_simulator(data):
+    settings = {"beam.voltage_kv": 80, "beam.semiangle_mrad": 20, "scan.step": 5}
+    stored = open_scan(data / "simulated" / "ducky_clean.zip", validate(settings))
+    scan = analysed(stored, settings)
+    assert warned(scan, "undersampled")
+    assert scan.stages["ssb"].values["defocus"] == pytest.approx(500, rel=0.03)
+    assert angle_between(scan.calibration.rotation_deg, 0) < 1
+    assert scan["dpc_phase"][12, 8] > scan["dpc_phase"][0, 0] + 0.3
+    assert correlation(scan["ssb_phase"], scan["dpc_phase"]) > 0.4
+
+
+def test_a_defocus_given_with_the_wrong_sign_is_noticed():
+    scan, _ = atomic({"beam.defocus": -40}, defocus=40)
+    assert warned(scan, "check that beam.defocus")
+    assert angle_between(scan.calibration.rotation_deg, 0) < 3

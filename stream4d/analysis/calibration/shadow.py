@@ -68,7 +68,7 @@ def rotation_from_shadow(
     ranked = sorted(trials, key=lambda trial: -coarse.match(*trial)[0])
     fine, refined = _Matcher(shadow, lit, image, FINE_SIDE), []
     for mirrored, angle, zoom in _distinct(ranked, 4):
-        simplex = np.array([[0, 0], [0.4, 0], [0, 0.5]]) + [angle / 10, zoom * 10]
+        simplex = np.array([[0, 0], [0.4, 0], [0, 0.5]]) + np.array([angle / 10, zoom * 10])
         found = minimize(
             lambda p, mirrored=mirrored: -fine.match(mirrored, p[0] * 10, p[1] / 10)[0],
             simplex[0],

@@ -8,6 +8,7 @@ from scipy import fft, ndimage
 from stream4d.analysis.probe.shapes import bin_image
 
 COARSE_SIDE = 96
+NEARBY_COARSE_SIDE = 64
 FINE_SIDE = 384
 
 
@@ -73,7 +74,7 @@ def _coarse_search(
     levels: np.ndarray, seen: np.ndarray, near: np.ndarray | None, reach: float
 ) -> np.ndarray | None:
     """Twice the centre, from the masked correlation of the binned image with its half turn."""
-    binning = -(-min(levels.shape) // COARSE_SIDE)
+    binning = -(-min(levels.shape) // (COARSE_SIDE if near is None else NEARBY_COARSE_SIDE))
     levels, seen = _binned(levels, seen, binning)
     if not seen.any():
         return None

@@ -10,10 +10,13 @@ import numpy as np
 from scipy import fft
 
 from stream4d.analysis.ptychography.bright_field import BrightField, subtract_means
+from stream4d.analysis.ptychography.shadow_shift import shadow_shifts
 
 FIT_SIDE = 80
 FIT_FREQUENCIES = 192
 MIN_SIGNIFICANCE = 6.0
+ALIASED_STEP = 0.75
+"""Step times aperture radius (0.25 at full sampling) past which the spectrum misleads."""
 _DEFOCUS = np.eye(2)[None]
 _ASTIGMATISM = np.array([[[1.0, 0.0], [0.0, -1.0]], [[0.0, 1.0], [1.0, 0.0]]])
 _TWIST = np.array([[[0.0, -1.0], [1.0, 0.0]]])
@@ -82,6 +85,10 @@ class FocusSample:
         self.width = self.pixels.binning * pixel_size
         images = field.images(self.pixels, region)
         level = float(np.abs(subtract_means(images, field.usable[region], images)).max()) or 1.0
+        self.step = step
+        self.cells = (self.pixels.corners - self.pixels.corners.min(axis=0)) // self.pixels.binning
+        self.aliased = step * self.aperture > ALIASED_STEP
+        self.shadow = shadow_shifts(images / level, self.cells) if self.aliased else None
         # The taper keeps a lattice's power at its own frequency.
         taper = np.outer(*(np.sqrt(np.hanning(n + 2)[1:-1]) for n in images.shape[1:]))
         images *= (taper / level).astype(np.float32)
@@ -122,10 +129,15 @@ class FocusSample:
         free = np.concatenate([_DEFOCUS[: defocus is None], _ASTIGMATISM[: 2 * (not astigmatism)]])
         best = fixed
         if len(free):
-            measured = np.tensordot(free, self._neighbour_estimate(to_scan), 2) / 2
-            starts = [fixed + np.tensordot(measured, free, 1)]
-            starts.append(overlaps.search_defocus(fixed) if defocus is None else fixed)
+            measured = np.tensordot(free, self._direct_estimate(to_scan), 2) / 2
+            best = fixed + np.tensordot(measured, free, 1)
+        if len(free) and self.shadow is None:
+            starts = (best, overlaps.search_defocus(fixed) if defocus is None else fixed)
             best = max((overlaps.climb(start, free) for start in starts), key=overlaps.score)
+            blur = Aberrations.from_matrix(best - fixed).largest * self.wavelength * self.aperture
+            if self.aliased and blur > self.step:
+                # So wide a probe would have shown a moving shadow: this is an alias.
+                return AberrationFit(given, 0.0)
         significance = overlaps.significance(best)
         found = Aberrations.from_matrix(best) if significance > MIN_SIGNIFICANCE else given
         return AberrationFit(found, significance)
@@ -136,8 +148,10 @@ class FocusSample:
         Out of focus each pixel's image is shifted along that pixel's direction, which shows the
         detector's orientation up to a half turn. In focus the answer means nothing.
         """
-        axes = _orthogonal_part(self._neighbour_estimate(to_scan)).T
-        start = self._neighbour_estimate(axes @ to_scan)
+        axes = _orthogonal_part(self._direct_estimate(to_scan)).T
+        if self.shadow is not None:
+            return axes
+        start = self._direct_estimate(axes @ to_scan)
         every = np.concatenate([_DEFOCUS, _ASTIGMATISM, _TWIST])
         return _orthogonal_part(_Overlaps(self, axes @ to_scan).climb(start, every)).T @ axes
 
@@ -147,9 +161,13 @@ class FocusSample:
         typical = np.average(np.hypot(*self.frequencies.T), weights=self.excess)
         return float(1 / (2 * np.pi * self.wavelength * self.aperture * typical))
 
-    def _neighbour_estimate(self, to_scan: np.ndarray) -> np.ndarray:
-        """D from the phase steps between neighbouring pixels: rough, but it needs no start."""
-        cells = (self.pixels.corners - self.pixels.corners.min(axis=0)) // self.pixels.binning
+    def _direct_estimate(self, to_scan: np.ndarray) -> np.ndarray:
+        """D, with no start needed: from the shadow, or roughly from the phase between pixels."""
+        if self.shadow is not None:
+            # A ray crosses the specimen at R − λDk, so a feature moves by D⁻¹ δR / λ.
+            moves = to_scan @ self.shadow * self.pixels.binning
+            return np.linalg.inv(moves).T * self.step / self.wavelength
+        cells = self.cells
         grid = np.zeros((len(self.spectra), *(cells.max(axis=0) + 1)), np.complex64)
         grid[:, cells[:, 0], cells[:, 1]] = self.spectra
         links = (grid[:, 1:] * grid[:, :-1].conj(), grid[:, :, 1:] * grid[:, :, :-1].conj())

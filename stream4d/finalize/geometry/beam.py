@@ -40,7 +40,7 @@ def locate_beamstop(scan: Scan, values: Values) -> Beamstop:
     """The shadow, given or found. Its `center` is the best first guess of the origin."""
     beam, given = scan.setup.beam, _given_beamstop(scan)
     stop = find_beamstop(scan["dp_mean"], mask=scan.setup.bad_pixels, given=given)
-    if not (stop.hides_beam and stop.has_arm):
+    if not (stop.hides_beam and (stop.has_arm or _is_masked(scan, stop))):
         # A dark centre alone may be a patterned probe's, so the survey of single frames decides.
         if beam.direct_visible and beam.radius is not None:
             mask = stop.mask if stop.has_arm else np.zeros_like(stop.mask)
@@ -86,6 +86,14 @@ def trusted_probe_radius(scan: Scan, stop: Beamstop, values: Values) -> float | 
     beam = scan.setup.beam
     unseen = stop.hides_beam and values["origin_source"] != "Friedel pairs"
     return None if unseen and beam.source == "measured" else beam.radius
+
+
+def _is_masked(scan: Scan, stop: Beamstop) -> bool:
+    """Whether bad pixels cover the beam, as when a beamstop is given as the detector's mask."""
+    bad, reach = scan.setup.bad_pixels, max(scan.setup.beam.radius or 0.0, 3.0)
+    return (
+        stop.center is not None and bad[pixel_radii(bad.shape, stop.center) <= reach].mean() > 0.8
+    )
 
 
 def _given_beamstop(scan: Scan) -> np.ndarray | None:

@@ -116,7 +116,7 @@ def _from_deflections(
 ) -> Rotation:
     com = np.where(scan.usable, [scan["com_x"], scan["com_y"]], np.nan)
     x, y = np.tensordot(ellipse, com - origin.fit.values, 1)
-    dark_field = scan["image_adf"] if "image_adf" in scan else None
+    dark_field = np.where(scan.usable, scan["image_adf"], np.nan) if "image_adf" in scan else None
     free = rotation_from_curl(x, y, dark_field=dark_field)
     if not free.has_contrast:
         return free

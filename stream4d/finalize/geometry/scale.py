@@ -56,8 +56,8 @@ def measure_rings(scan: Scan, stop: Beamstop, origin: Origin) -> FoundRings | No
         return found
     if standard:
         scan.warn(
-            f"calibration.standard={standard} was not used: the patterns show no rings, and a "
-            "single crystal is no evidence of ellipse or pixel size"
+            f"calibration.standard={standard} was not used: the patterns show no rings of many "
+            "grains, and a single crystal is no evidence of ellipse or pixel size"
         )
     return None
 
