@@ -5,17 +5,17 @@ the rounds of disk and lattice fits are Gauss–Newton steps on the whole patter
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
+from stream4d.kernels.disk_tables import PHASES, PLANE, DiskTables, Workspace
 from stream4d.kernels.lanes import LANES, load, spread, store, total
 from stream4d.kernels.lattice import CHI2, FREEDOM, REACH, VARIANCE
 
-PHASES = 8
-"""The probe is tabulated at shifts of 1/8 px."""
-PLANE = 3
+Frames = tuple[np.ndarray, np.ndarray]
+"""Flat frames as uint16 and as float32, one of them empty: both types share one compilation."""
+
 # Columns of the table of disks: where it was linearised, where it is, and 1/covariance.
 AT_X, AT_Y, X, Y, XX, XY, YY, WEIGHT = range(8)
 DISK_COLUMNS = 8
@@ -27,75 +27,10 @@ MAX_HIDDEN = 0.3
 SETTLED = 0.15
 """Pixels. A disk is measured again if the lattice moves it further than this."""
 ROUNDS = 8
-POSITION_FLOOR = 0.005
-"""Pixels. No disk is trusted to better than this."""
-
-
-class DiskTables(NamedTuple):
-    """The model of a disk on the n pixels round it; n is a multiple of `LANES`.
-
-    Attributes
-    ----------
-    pixels
-        (2, n) int32: rows and columns from the pixel nearest to the disk's centre.
-    probe
-        (PHASES², 4, n) float32: the probe (about 1 inside), its change with a shift along x and
-        along y, and the window that selects the pixels to fit.
-    terms
-        (PLANE + k, n) float32: the background's terms, then the surface's, by rising degree.
-    whitening
-        (PHASES², PLANE + k, PLANE + k): the inverse Cholesky factor of the unweighted fit.
-    extent, rim
-        Pixels from the centre: the furthest offset in `pixels`, and the end of the disk's light.
-    """
-
-    pixels: np.ndarray
-    probe: np.ndarray
-    terms: np.ndarray
-    whitening: np.ndarray
-    extent: int
-    rim: float
-
-
-class Workspace(NamedTuple):
-    """Scratch arrays for one thread."""
-
-    images: np.ndarray
-    columns: np.ndarray
-    gram: np.ndarray
-    sums: np.ndarray
-    offsets: np.ndarray
-    neighbours: np.ndarray
-    lattice: np.ndarray
-    normal: np.ndarray
-
-
-def aligned(values: np.ndarray, dtype: type = np.float32) -> np.ndarray:
-    """A copy that starts on a cache line: a load that straddles two costs double."""
-    memory = np.empty(values.size + LANES, dtype)
-    first = -memory.ctypes.data % 64 // memory.itemsize
-    copy = memory[first : first + values.size].reshape(values.shape)
-    copy[...] = values
-    return copy
-
-
-def make_workspace(tables: DiskTables, frame_width: int) -> Workspace:
-    """What `refine_frames` needs for these tables."""
-    count, n = tables.terms.shape
-    size = -(-(count + 6) // LANES) * LANES
-    rows, cols = tables.pixels + tables.extent
-    return Workspace(
-        aligned(np.zeros((6, n))),
-        aligned(np.zeros((size, n))),
-        aligned(np.zeros((size, size)), np.float64),
-        np.zeros((2, count), np.float32),
-        (rows * frame_width + cols).astype(np.uint32),
-        np.zeros((8, 2)),
-        np.zeros(6),
-        np.zeros((7, 7)),
-    )
-
-
+PILOT_TERMS, PILOT_FREEDOM, CLEAR_MOVE = PLANE + 6, 20, 30.0
+POSITION_FLOOR, UNEVEN_FLOOR = 0.005, 0.02
+"""Pixels. No disk is trusted to better than these: any disk, and one whose light varies by 100%."""
+# Rows of the workspace's images.
 DATA, KEPT, SURFACE, RESIDUAL, SCRATCH, ROOT = range(6)
 
 
@@ -128,32 +63,43 @@ def _gram(columns: np.ndarray, count: int, gram: np.ndarray) -> None:
 
 @njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
 def _gather(
-    frame: np.ndarray, hidden: np.ndarray, row: int, col: int, tables: DiskTables, work: Workspace
+    frame: Frames, hidden: np.ndarray, row: int, col: int, tables: DiskTables, work: Workspace
 ) -> None:
-    """Copy the pixels round (row, col), and mark those that show this disk alone."""
-    images, pixels, (height, width) = work.images, tables.pixels, frame.shape
-    n, extent = pixels.shape[1], tables.extent
-    if hidden[row, col] == 0:
-        first, flat = np.uint64((row - extent) * width + col - extent), frame.flat
-        for i in range(n):
-            images[DATA, i] = flat[first + work.offsets[i]]
-        for i in range(n):
-            images[KEPT, i] = 1.0
-    else:
+    """Copy the pixels round (row, col), and mark those that are good."""
+    images, pixels, (height, width), (counts, floats) = (
+        work.images,
+        tables.pixels,
+        hidden.shape,
+        frame,
+    )
+    n, first = pixels.shape[1], (row - tables.extent) * width + col - tables.extent
+    for i in range(n):
+        images[KEPT, i] = 1.0
+    if hidden[row, col] > 0:
         for i in range(n):
             r, c = row + pixels[0, i], col + pixels[1, i]
-            seen = 0 <= r < height and 0 <= c < width and hidden[r, c] < 2
-            images[DATA, i], images[KEPT, i] = (frame[r, c], 1.0) if seen else (np.float32(0), 0.0)
+            if 0 <= r < height and 0 <= c < width and hidden[r, c] < 2:
+                images[DATA, i] = counts[r * width + c] if len(counts) else floats[r * width + c]
+            else:
+                images[DATA, i] = images[KEPT, i] = 0.0
+    elif len(counts):
+        for i in range(n):
+            images[DATA, i] = counts[np.uint64(first) + work.offsets[i]]
+    else:
+        for i in range(n):
+            images[DATA, i] = floats[np.uint64(first) + work.offsets[i]]
 
 
 @njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
-def _fit_surface(probe: np.ndarray, phase: int, tables: DiskTables, work: Workspace) -> int:
+def _fit_surface(
+    probe: np.ndarray, phase: int, count: int, tables: DiskTables, work: Workspace
+) -> int:
     """Unweighted fit of plane and surface, the disk held in place. Returns how many terms it took.
 
     A faint disk gets a lower degree: noise in its surface would pass for a sharp edge.
     """
     images, terms, sums, whitening = work.images, tables.terms, work.sums, tables.whitening
-    count, n = terms.shape
+    n = terms.shape[1]
     for i in range(0, n, LANES):
         windowed = load(images, DATA * n + i) * load(probe, 3 * n + i)
         store(images, SCRATCH * n + i, windowed)
@@ -240,18 +186,44 @@ def _weigh(probe: np.ndarray, height: float, floor: float, images: np.ndarray) -
 
 
 @njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
+def _fill_columns(
+    probe: np.ndarray, count: int, height: float, tables: DiskTables, work: Workspace
+) -> None:
+    """The weighted design: `count` terms, the shifts along x and y, and the residual."""
+    images, columns, terms, smear = work.images, work.columns, tables.terms, tables.smear
+    n, scale, minus = terms.shape[1], spread(1 / height, images), spread(-1.0, images)
+    for i in range(0, n, LANES):
+        root, surface = load(images, ROOT * n + i), scale * load(images, SURFACE * n + i)
+        lit, residual = root * load(probe, i), root * load(images, RESIDUAL * n + i)
+        along_x, along_y = root * load(probe, n + i), root * load(probe, 2 * n + i)
+        for j in range(PLANE):
+            store(columns, j * n + i, root * load(terms, j * n + i))
+        for j in range(PLANE, count):
+            lost = along_x * load(smear, 2 * j * n + i) + along_y * load(smear, (2 * j + 1) * n + i)
+            store(columns, j * n + i, lit * load(terms, j * n + i) + minus * lost)
+            residual += spread(work.sums[1, j], images) * lost
+        store(columns, count * n + i, surface * along_x)
+        store(columns, (count + 1) * n + i, surface * along_y)
+        store(columns, (count + 2) * n + i, scale * residual)
+
+
+@njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
 def _measure(
-    frame: np.ndarray, hidden: np.ndarray, tables: DiskTables, work: Workspace, disk: np.ndarray
+    frame: Frames,
+    hidden: np.ndarray,
+    count: int,
+    tables: DiskTables,
+    work: Workspace,
+    disk: np.ndarray,
 ) -> None:
     """One Gauss–Newton step on the position of the disk at (AT_X, AT_Y). XX stays 0 on failure."""
-    images, columns, gram, terms = work.images, work.columns, work.gram, tables.terms
-    count, n = terms.shape
+    images, gram, n = work.images, work.gram, tables.terms.shape[1]
     fine_x = math.floor(disk[AT_X] * PHASES + 0.5) + PHASES // 2
     fine_y = math.floor(disk[AT_Y] * PHASES + 0.5) + PHASES // 2
     phase = fine_x % PHASES * PHASES + fine_y % PHASES
     x, y = fine_x / PHASES - 0.5, fine_y / PHASES - 0.5
     row, col, probe = fine_x // PHASES, fine_y // PHASES, tables.probe[phase]
-    if not (0 < row < frame.shape[0] - 1 and 0 < col < frame.shape[1] - 1):
+    if not (0 < row < hidden.shape[0] - 1 and 0 < col < hidden.shape[1] - 1):
         return
     _gather(frame, hidden, row, col, tables, work)
     for j in range(len(work.neighbours)):
@@ -271,22 +243,14 @@ def _measure(
         for i in range(n):
             if images[KEPT, i] == 0:
                 images[DATA, i] = np.float32(height) * probe[0, i]
-        _fit_surface(probe, phase, tables, work)
+        _fit_surface(probe, phase, count, tables, work)
         for i in range(n):
             images[DATA, i] -= (np.float32(1) - images[KEPT, i]) * images[RESIDUAL, i]
-    count = _fit_surface(probe, phase, tables, work)
+    count = _fit_surface(probe, phase, count, tables, work)
     _weigh(probe, height, 0.03 + 2 / significance, images)
 
-    scale = spread(1 / height, images)
-    for i in range(0, n, LANES):
-        root = load(images, ROOT * n + i)
-        lit, edge = root * load(probe, i), root * scale * load(images, SURFACE * n + i)
-        for j in range(count):
-            store(columns, j * n + i, load(terms, j * n + i) * (root if j < PLANE else lit))
-        store(columns, count * n + i, edge * load(probe, n + i))
-        store(columns, (count + 1) * n + i, edge * load(probe, 2 * n + i))
-        store(columns, (count + 2) * n + i, root * scale * load(images, RESIDUAL * n + i))
-    _gram(columns, count + 3, gram)
+    _fill_columns(probe, count, height, tables, work)
+    _gram(work.columns, count + 3, gram)
     # Eliminating plane and surface leaves the normal equations of the shift alone.
     for j in range(count):
         inverse = 1 / (max(gram[j, j], 0.0) + 1e-5)
@@ -302,25 +266,26 @@ def _measure(
         dx, dy = (yy * along_x - xy * along_y) / det, (xx * along_y - xy * along_x) / det
         misfit = gram[count + 2, count + 2] - dx * along_x - dy * along_y
         noise = max(misfit, 1e-9) / (pixels - count - 2)
-        # Invert covariance + floor.
-        floor = POSITION_FLOOR**2
+        uneven = 0.0
+        for j in range(PLANE + 1, count):
+            uneven += (work.sums[0, j] / work.sums[0, PLANE]) ** 2
+        # Added to the covariance, which is then inverted again.
+        floor = POSITION_FLOOR**2 + UNEVEN_FLOOR**2 * uneven
         xx, xy, yy = noise * yy / det + floor, -noise * xy / det, noise * xx / det + floor
         det = xx * yy - xy * xy
-        disk[X], disk[Y], disk[XX], disk[XY], disk[YY] = (
-            x + dx,
-            y + dy,
-            yy / det,
-            -xy / det,
-            xx / det,
-        )
+        disk[X], disk[Y] = x + dx, y + dy
+        disk[XX], disk[XY], disk[YY] = yy / det, -xy / det, xx / det
 
 
 @njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def _fit_lattice(
     sites: np.ndarray, disks: np.ndarray, lattice: np.ndarray, normal: np.ndarray, fit: np.ndarray
-) -> bool:
-    """Move `lattice` to the disks by least squares, with outliers weighted down."""
-    scatter = np.inf
+) -> float:
+    """Move `lattice` to the disks by least squares, with outliers weighted down.
+
+    Returns how far it moved, as χ² per unit of scatter, or −1 if the disks fix no lattice.
+    """
+    scatter, gained = np.inf, 0.0
     for _ in range(3):
         normal[:] = 0.0
         count = 0
@@ -345,15 +310,16 @@ def _fit_lattice(
                 normal[6, 6] += weight * miss
                 count += 1
         if count < 4:
-            return False
+            return -1.0
         for p in range(6):
             for c in range(p + 1, 7):
                 normal[c, p] = normal[p, c]
+        gained += normal[6, 6]
         # Sweeping leaves the covariance, the step in the last column and χ² in the corner.
         for p in range(6):
             pivot = normal[p, p]
             if not pivot > 1e-6:
-                return False
+                return -1.0
             normal[p, p] = 1.0
             for c in range(7):
                 normal[p, c] /= pivot
@@ -364,18 +330,18 @@ def _fit_lattice(
                         normal[r, c] -= factor * normal[p, c]
         for p in range(6):
             lattice[p] += normal[p, 6]
-        scatter = max(normal[6, 6] / (2 * count - 6), 0.5)
+        scatter, gained = max(normal[6, 6] / (2 * count - 6), 0.5), gained - normal[6, 6]
     ax, ay, bx, by = lattice[2], lattice[3], lattice[4], lattice[5]
     variance = by * by * normal[2, 2] - 2 * by * ay * normal[2, 4] + ay * ay * normal[4, 4]
     variance += bx * bx * normal[3, 3] - 2 * bx * ax * normal[3, 5] + ax * ax * normal[5, 5]
     fit[VARIANCE] = 0.5 * variance / (ax * by - ay * bx) ** 2
     fit[CHI2], fit[FREEDOM] = max(normal[6, 6], 0.0), 2 * count - 6
-    return True
+    return max(gained, 0.0) / scatter
 
 
 @njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def refine_frames(
-    frames: np.ndarray,
+    frames: Frames,
     hidden: np.ndarray,
     tables: DiskTables,
     work: Workspace,
@@ -384,7 +350,7 @@ def refine_frames(
     fits: np.ndarray,
     disks: np.ndarray,
 ) -> None:
-    """Refine each row of `fits` against its float32 frame. FREEDOM becomes 0 where that fails.
+    """Refine each row of `fits` against its frame. FREEDOM becomes 0 where that fails.
 
     Parameters
     ----------
@@ -396,39 +362,46 @@ def refine_frames(
     disks
         (1 or frames, most sites, DISK_COLUMNS): receives the measurements.
     """
-    lattice, normal, neighbours = work.lattice, work.normal, work.neighbours
-    for f in range(len(frames)):
+    lattice, neighbours, size = work.lattice, work.neighbours, hidden.size
+    terms = len(tables.terms)
+    for f in range(len(fits)):
+        frame = frames[0][f * size : (f + 1) * size], frames[1][f * size : (f + 1) * size]
         own, table, fit = sites[spans[f, 0] : spans[f, 1]], disks[f % len(disks)], fits[f]
-        for i in range(6):
-            lattice[i] = fit[i]
         for i in range(8):
             h, k = (i + i // 4) // 3 - 1, (i + i // 4) % 3 - 1
             neighbours[i, 0], neighbours[i, 1] = h * fit[2] + k * fit[4], h * fit[3] + k * fit[5]
-        reach = 1.2 * fit[REACH] + math.hypot(fit[4], fit[5])
-        for i in range(len(table)):
-            table[i, XX] = 0.0
-        fitted = False
-        for turn in range(ROUNDS):
-            measured = False
-            for i in range(len(own)):
-                x = own[i, 0] * lattice[2] + own[i, 1] * lattice[4]
-                y = own[i, 0] * lattice[3] + own[i, 1] * lattice[5]
-                if not x * x + y * y < reach * reach:
-                    continue
-                x, y = x + lattice[0] + own[i, 2], y + lattice[1] + own[i, 3]
-                move = (x - table[i, AT_X]) ** 2 + (y - table[i, AT_Y]) ** 2
-                # The step's own error grows with the move, but matters only beside the noise.
-                precision = table[i, XX] + table[i, YY] if table[i, XX] > 0 else 0.0
-                if turn == 0 or move > SETTLED**2 + 8 / (precision + 8):
-                    table[i, AT_X], table[i, AT_Y], table[i, XX], measured = x, y, 0.0, True
-                    _measure(frames[f], hidden, tables, work, table[i])
-            if not measured:
-                break
-            fitted = _fit_lattice(own, table, lattice, normal, fit)
-            if not fitted:
-                break
-        if fitted:
-            for i in range(6):
-                fit[i] = lattice[i]
-        else:
+        reach, moved = 1.2 * fit[REACH] + math.hypot(fit[4], fit[5]), -1.0
+        for i in range(6):
+            lattice[i] = fit[i]
+        # A few disks go first, and with a plain surface: a rich one would absorb a poor start.
+        stride, count = max(int(fit[FREEDOM]) // PILOT_FREEDOM, 1), min(terms, PILOT_TERMS)
+        for pilot in (True, False):
+            if pilot or terms > PILOT_TERMS:
+                for i in range(len(table)):
+                    table[i, AT_X], table[i, XX] = np.inf, 0.0
+            for turn in range(ROUNDS):
+                measured = False
+                for i in range(0, len(own), stride):
+                    x = own[i, 0] * lattice[2] + own[i, 1] * lattice[4]
+                    y = own[i, 0] * lattice[3] + own[i, 1] * lattice[5]
+                    inside = x * x + y * y < reach * reach
+                    x, y = x + lattice[0] + own[i, 2], y + lattice[1] + own[i, 3]
+                    move = (x - table[i, AT_X]) ** 2 + (y - table[i, AT_Y]) ** 2
+                    # The step's own error grows with the move, but matters only beside the noise.
+                    precision = table[i, XX] + table[i, YY] if table[i, XX] > 0 else 0.0
+                    if inside and move > SETTLED**2 + 8 / (precision + 8):
+                        table[i, AT_X], table[i, AT_Y], table[i, XX], measured = x, y, 0.0, True
+                        _measure(frame, hidden, count, tables, work, table[i])
+                if turn > 0 and not measured:
+                    break
+                moved = _fit_lattice(own, table, lattice, work.normal, fit)
+                unconvincing = turn == 0 and (moved < CLEAR_MOVE or fit[FREEDOM] < 4)
+                if moved < 0 or (pilot and unconvincing and stride > 1):
+                    for i in range(6):
+                        lattice[i] = fit[i]
+                    break
+            stride, count = 1, terms
+        for i in range(6):
+            fit[i] = lattice[i]
+        if not moved >= 0:
             fit[FREEDOM] = 0.0

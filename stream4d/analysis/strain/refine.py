@@ -8,17 +8,20 @@ from scipy import ndimage
 from stream4d.analysis.strain import template
 from stream4d.analysis.strain.lattice import LatticeMap, strain_errors
 from stream4d.kernels import disk_fit as kernel
+from stream4d.kernels.disk_tables import PHASES, DiskTables, make_workspace
 from stream4d.kernels.lattice import EVIDENCE, FREEDOM, VARIANCE
 
 SAMPLE_FRAMES = 32
 USUAL_DEGREE, MAX_DEGREE = 2, 5
-WORTHWHILE = 0.92
-"""Another degree is taken if it lowers the error to this fraction."""
+EDGE_DEGREE = 4
+MAX_PASSES = 3
+CLEARLY_BETTER, WORTHWHILE, NO_WORSE = 0.85, 0.92, 1.05
+"""Ratios of errors, by which one disk model is preferred to another."""
 MAX_SITES = 600
+MAX_CHANGE = 0.1
+"""A fit that changes the basis by more than this fraction has run away."""
 EDGE_PIXELS = 30_000
 """About how many pixels of the best disks the probe's edge is measured on."""
-BLOCK = 4
-"""Frames converted to float32 at a time, so that they are still in the cache when fitted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +38,7 @@ class Refiner:
         The first and the last-plus-one row of `sites` for each grain.
     """
 
-    tables: kernel.DiskTables
+    tables: DiskTables
     degree: int
     hidden: np.ndarray
     sites: np.ndarray
@@ -53,19 +56,25 @@ class Refiner:
         `disks`, from `disk_table(n)`, receives the position and precision of every disk.
         """
         fits = np.array(fits, np.float32, order="C")
-        work, scratch = kernel.make_workspace(self.tables, frames.shape[2]), self.disk_table(1)
-        for first in range(0, len(frames), BLOCK):
-            part = slice(first, first + BLOCK)
-            kernel.refine_frames(
-                np.require(frames[part], np.float32, ["C", "W"]),
-                self.hidden,
-                self.tables,
-                work,
-                self.sites,
-                self.spans[labels[part]],
-                fits[part],
-                scratch if disks is None else disks[part],
+        counts, floats = np.empty(0, np.uint16), np.empty(0, np.float32)
+        if frames.dtype in (np.uint8, np.uint16):
+            counts = np.require(frames, np.uint16, ["C", "W"]).ravel()
+        else:
+            floats = np.require(frames, np.float32, ["C", "W"]).ravel()
+        if frames.shape != (len(fits), *self.hidden.shape):
+            raise ValueError(
+                f"{frames.shape} is not the shape of {len(fits)} of the planned frames"
             )
+        kernel.refine_frames(
+            (counts, floats),
+            self.hidden,
+            self.tables,
+            make_workspace(self.tables, frames.shape[2]),
+            self.sites,
+            self.spans[labels],
+            fits,
+            self.disk_table(1) if disks is None else disks,
+        )
         return fits
 
     def disk_table(self, frames: int) -> np.ndarray:
@@ -78,6 +87,7 @@ class _Trial:
     """A disk model, and how it did on the sample. `error` is the typical error of a strain."""
 
     probe: np.ndarray
+    blurred: float
     refiner: Refiner
     fits: np.ndarray
     disks: np.ndarray
@@ -119,11 +129,18 @@ def plan_refinement(
     labels = lattices.labels.flat[positions]
     start = lattices.fits.reshape(lattices.labels.size, -1)[positions]
     sample = _Sample(frames.astype(np.float32), labels, start, mask, *_sites(lattices, mask.shape))
-    trials = [sample.attempt(fine, USUAL_DEGREE) for fine in template.fine_probes(probe, radius)]
-    best = min((sample.sharpened(trial) for trial in trials), key=lambda trial: trial.error)
-    best = sample.sharpened(sample.best_degree(best))
-    if best.refiner.degree != USUAL_DEGREE:
+    measured, plain = template.fine_probes(probe, radius)
+    best = sample.sharpened(sample.attempt(plain, USUAL_DEGREE, 1.0))
+    detailed = sample.attempt(measured, USUAL_DEGREE, 1.0)
+    best = detailed if detailed.error < CLEARLY_BETTER * best.error else best
+    for _ in range(MAX_PASSES):
+        before = best.error
         best = sample.sharpened(sample.best_degree(best))
+        if not best.error < CLEARLY_BETTER * before:
+            break
+    # A probe whose own edge is soft leaves the surface unblurred.
+    soft = sample.attempt(best.probe, best.refiner.degree, 0.0)
+    best = soft if soft.error < WORTHWHILE * best.error else best
     if not best.error < 2 * _typical_error(start):
         return None
     return replace(best.refiner, sites=_with_distortion(best, labels))
@@ -131,7 +148,9 @@ def plan_refinement(
 
 def merge_refined(lattices: LatticeMap, positions: np.ndarray, fits: np.ndarray) -> None:
     """Put the rows from `Refiner.refine` into a map whose `refined` is a mask, where they held."""
-    held = fits[:, FREEDOM] > 0
+    before = lattices.fits.reshape(lattices.labels.size, -1)[positions, 2:6]
+    change = np.linalg.norm(fits[:, 2:6] - before, axis=1) / np.linalg.norm(before, axis=1)
+    held = (fits[:, FREEDOM] > 0) & (change < MAX_CHANGE)
     where = np.unravel_index(positions[held], lattices.labels.shape)
     lattices.fits[where] = fits[held]
     np.asarray(lattices.refined)[where] = True
@@ -176,20 +195,24 @@ class _Sample:
     sites: np.ndarray
     spans: np.ndarray
 
-    def attempt(self, probe: np.ndarray, degree: int) -> _Trial:
-        tables = template.tabulate(probe, degree)
+    def attempt(self, probe: np.ndarray, degree: int, blurred: float) -> _Trial:
+        tables = template.tabulate(probe, degree, blurred)
         near = ndimage.maximum_filter(self.mask, 2 * tables.extent + 1, mode="constant", cval=True)
         refiner = Refiner(tables, degree, near.astype(np.uint8) + self.mask, self.sites, self.spans)
         disks = refiner.disk_table(len(self.frames))
         fits = refiner.refine(self.frames, self.labels, self.start, disks)
-        return _Trial(probe, refiner, fits, disks, _typical_error(fits))
+        return _Trial(probe, blurred, refiner, fits, disks, _typical_error(fits))
 
     def sharpened(self, trial: _Trial) -> _Trial:
         """The trial again with the probe's edge fitted to its best disks, if that is no worse."""
         frame, site = np.nonzero(trial.disks[..., kernel.XX] * trial.fits[:, FREEDOM, None] > 0)
-        disks, tables = trial.disks[frame, site], trial.refiner.tables
+        # With a plainer surface, what the disks have in common inside would leak into the edge.
+        tables = template.tabulate(
+            trial.probe, max(trial.refiner.degree, EDGE_DEGREE), trial.blurred
+        )
+        disks = trial.disks[frame, site]
         centres = disks[:, kernel.X : kernel.Y + 1]
-        pixels = np.clip(np.rint(centres + 0.5 / kernel.PHASES), 0, np.subtract(self.mask.shape, 1))
+        pixels = np.clip(np.rint(centres + 0.5 / PHASES), 0, np.subtract(self.mask.shape, 1))
         clear = trial.refiner.hidden[*pixels.T.astype(int)] == 0
         merit = (disks[:, kernel.XX] + disks[:, kernel.YY]) * disks[:, kernel.WEIGHT] * clear
         best = np.argsort(-merit)[: min(clear.sum(), max(EDGE_PIXELS // tables.terms.shape[1], 24))]
@@ -197,8 +220,8 @@ class _Sample:
             return trial
         table = np.column_stack([frame, centres, trial.fits[frame, 2:6]])[best]
         probe = template.sharpen(trial.probe, tables, self.frames, table)
-        sharper = self.attempt(probe, trial.refiner.degree)
-        return sharper if sharper.error < 1.05 * trial.error else trial
+        sharper = self.attempt(probe, trial.refiner.degree, trial.blurred)
+        return sharper if sharper.error < NO_WORSE * trial.error else trial
 
     def best_degree(self, trial: _Trial) -> _Trial:
         """Raise the degree, or else lower it, for as long as the error falls.
@@ -211,10 +234,10 @@ class _Sample:
             range(trial.refiner.degree - 1, -1, -1),
         ):
             for degree in degrees:
-                other = self.attempt(trial.probe, degree)
+                other = self.attempt(trial.probe, degree, trial.blurred)
                 if other.error < WORTHWHILE * best.error:
                     best = other
-                elif other.error > 1.15 * best.error or abs(degree - best.refiner.degree) > 1:
+                elif other.error > NO_WORSE * best.error or abs(degree - best.refiner.degree) > 1:
                     break
             if best is not trial:
                 break
@@ -222,12 +245,14 @@ class _Sample:
 
 
 def _typical_error(fits: np.ndarray) -> float:
-    """The geometric mean of the errors, raised in step with the share of fits that failed."""
+    """The rms error without the worst tenth, raised in step with the share of fits that failed."""
     held = fits[:, FREEDOM] > 0
     if not held.any():
         return np.inf
     errors = strain_errors(fits[held, VARIANCE:EVIDENCE])
-    return float(np.exp(np.log(errors + 1e-9).mean()) / held.mean() ** 2)
+    return float(
+        np.sqrt(np.mean(np.minimum(errors, np.quantile(errors, 0.9)) ** 2)) / held.mean() ** 2
+    )
 
 
 def _sites(lattices: LatticeMap, frame_shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -236,7 +261,9 @@ def _sites(lattices: LatticeMap, frame_shape: tuple[int, ...]) -> tuple[np.ndarr
     tables = []
     for basis in lattices.grains:
         distance = np.linalg.norm(indices @ basis, axis=1)
-        tables.append(indices[distance <= min(np.sort(distance)[MAX_SITES], max(frame_shape))])
+        near = indices[distance <= min(np.sort(distance)[MAX_SITES], max(frame_shape))]
+        # In order of angle, so that every few sites are spread all round the pattern.
+        tables.append(near[np.argsort(np.arctan2(*(near @ basis).T), kind="stable")])
     ends = np.cumsum([len(table) for table in tables], dtype=np.int64)
     sites = np.pad(np.concatenate(tables).astype(float), ((0, 0), (0, 2)))
     return sites, np.column_stack([np.append(0, ends[:-1]), ends])

@@ -9,18 +9,19 @@ import itertools
 import numpy as np
 from scipy import ndimage, special
 
-from stream4d.kernels.disk_fit import PHASES, PLANE, DiskTables, aligned
+from stream4d.kernels.disk_tables import PHASES, PLANE, DiskTables, aligned
 from stream4d.kernels.lanes import LANES
 
-MARGIN = 2.0
+MARGIN = 1.5
 """Pixels of background round a disk that are fitted with it."""
 DEPTH = 8.0
 """Pixels. Further inside than this, a large disk says nothing of where its edge is."""
-KNOT_SPACING = 0.5
+BLURS = (0.4, 0.9, 2.0)
+"""Pixels. Mixing in these blurs, with either sign, softens or sharpens the edge."""
 
 
 def fine_probes(template: np.ndarray, radius: float) -> list[np.ndarray]:
-    """The template interpolated, and the round disk most like it.
+    """The template interpolated, and the plain ellipse most like it.
 
     The first keeps a patterned probe's detail. The second is free of the template's noise, uneven
     light and aliasing.
@@ -39,11 +40,19 @@ def fine_probes(template: np.ndarray, radius: float) -> list[np.ndarray]:
     widths = np.geomspace(0.35, max(radius, 1.0), 16)[:, None]
     edges = special.ndtr((radius - radii) / widths)
     likeness = (edges * radii) @ profile / np.sqrt(edges**2 @ radii)
-    return [measured, np.interp(distance, radii, edges[likeness.argmax()])]
+    plain = np.interp(distance, radii, edges[likeness.argmax()])
+    along_x, along_y = (_derivative(plain, axis) for axis in (0, 1))
+    stretches = np.stack([x * along_x - y * along_y, x * along_y + y * along_x])
+    amounts = np.tensordot(stretches, measured, 2) / np.sum(stretches**2, axis=(1, 2))
+    return [measured, plain + np.tensordot(amounts, stretches, 1)]
 
 
-def tabulate(probe: np.ndarray, degree: int) -> DiskTables:
-    """The kernel's tables for a fine probe under a surface of up to this degree."""
+def tabulate(probe: np.ndarray, degree: int, blurred: float) -> DiskTables:
+    """The kernel's tables for a fine probe under a surface of up to this degree.
+
+    `blurred` is the share of the edge's variance that arises after the specimen, in the camera,
+    and so blurs the surface too: 1 for a sharp aperture.
+    """
     half = probe.shape[0] // 2
     x, y = np.ogrid[-half : half + 1, -half : half + 1]
     distance = np.hypot(x, y) / PHASES
@@ -67,20 +76,24 @@ def tabulate(probe: np.ndarray, degree: int) -> DiskTables:
     table = np.stack([image[at] for image in (probe, *slopes, window)], axis=1)
     table[:, 3, used:] = 0
 
-    terms = _terms(pixels / outer, (table[:, 0] ** 2 * table[:, 3]).mean(axis=0), degree)
-    design = design_matrices(table, terms) * table[:, 3, None]
+    weights = (table[:, 0] ** 2 * table[:, 3]).mean(axis=0)
+    terms, term_slopes = _terms(pixels / outer, weights, degree)
+    gradient = np.hypot(table[:, 1], table[:, 2]) * table[:, 3]
+    edge_variance = (gradient.sum() / np.sum(gradient**2)) ** 2 / (4 * np.pi)
+    design = _design(table, terms) * table[:, 3, None]
     gram = design @ design.transpose(0, 2, 1) + 1e-6 * np.eye(len(terms))
     return DiskTables(
         np.ascontiguousarray(pixels, np.int32),
         aligned(table.round(6)),
         aligned(terms),
+        aligned(term_slopes * (blurred * edge_variance / outer)),
         aligned(np.linalg.inv(np.linalg.cholesky(gram))),
         extent,
         float(rim),
     )
 
 
-def design_matrices(probe: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def _design(probe: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """(disks, terms, pixels): the plane's terms, and the surface's times each disk's probe."""
     plane = np.broadcast_to(terms[:PLANE], (len(probe), *terms[:PLANE].shape))
     return np.concatenate([plane, terms[PLANE:] * probe[:, :1]], axis=1)
@@ -89,7 +102,7 @@ def design_matrices(probe: np.ndarray, terms: np.ndarray) -> np.ndarray:
 def sharpen(
     probe: np.ndarray, tables: DiskTables, frames: np.ndarray, disks: np.ndarray
 ) -> np.ndarray:
-    """Correct a fine probe's radial profile and ellipticity to fit some disks.
+    """Correct a fine probe's size and sharpness to fit some disks.
 
     The disks' rims cross the pixels at all phases, so together they show the edge more finely
     than one image of the probe can, and as the specimen has blurred it.
@@ -109,7 +122,9 @@ def sharpen(
     for h, k in itertools.product((-1, 0, 1), repeat=2):
         x, y = (disks[:, 1:3] + h * disks[:, 3:5] + k * disks[:, 5:7]).T[:, :, None]
         root *= ((rows - x) ** 2 + (cols - y) ** 2 > tables.rim**2) | (h == k == 0)
-    design = design_matrices(shape, tables.terms) * root[:, None]
+    design = _design(shape, tables.terms)
+    design -= shape[:, 1:2] * tables.smear[::2] + shape[:, 2:3] * tables.smear[1::2]
+    design *= root[:, None]
     coefficients = _regress(design, (data * root)[:, None])[:, 0]
     surface = coefficients[:, PLANE:] @ tables.terms[PLANE:]
     height = np.sqrt(np.mean((surface * shape[:, 0]) ** 2, axis=1))[:, None] + 1e-30
@@ -117,26 +132,28 @@ def sharpen(
 
     half = probe.shape[0] // 2
     at = half + PHASES * tables.pixels[:, None] - (phase.T[:, :, None] - PHASES // 2)
-    knots = np.arange(tables.rim + 1, max(tables.rim - DEPTH, 0), -KNOT_SPACING)
-    radii = np.arange(2 * half) / PHASES
-    bumps = np.exp(-0.5 * ((radii - knots[:, None]) / (0.75 * KNOT_SPACING)) ** 2)
     x, y = np.ogrid[-half : half + 1, -half : half + 1]
-    distance = np.hypot(x, y) / PHASES
-    along_x, along_y = (_derivative(probe, axis) for axis in (0, 1))
-    stretches = np.stack([x * along_x - y * along_y, x * along_y + y * along_x]) / tables.rim
-    changes = [np.interp(distance[*at], radii, bump) for bump in bumps] + list(stretches[:, *at])
+    growth = -(x * _derivative(probe, 0) + y * _derivative(probe, 1)) / tables.rim
+    spectrum = np.fft.rfft2(probe)
+    blurs = [
+        np.fft.irfft2(ndimage.fourier_gaussian(spectrum, blur * PHASES, len(probe)), probe.shape)
+        for blur in BLURS
+    ]
+    options = np.stack([growth, *(np.array(blurs) - probe)])
+    changes = options[:, *at]
 
     # What each disk's own parameters can explain is projected out of the changes and the data.
     design = np.concatenate([design, edge * shape[:, 1:3]], axis=1)
-    left = np.concatenate([np.stack(changes, axis=1) * edge, (data * root / height)[:, None]], 1)
+    left = np.concatenate([changes.swapaxes(0, 1) * edge, (data * root / height)[:, None]], 1)
     left -= _regress(design, left) @ design
     products = left @ left.transpose(0, 2, 1) / left.shape[2]
     misfits = products[:, -1, -1]
     normal = np.tensordot(1 / (misfits + np.percentile(misfits, 25) + 1e-12), products, 1)
-    stiffness = np.trace(normal[:-1, :-1]) * 1e-4 + 1 / (0.1**2 * left.shape[2])
-    step = np.linalg.solve(normal[:-1, :-1] + stiffness * np.eye(len(changes)), normal[:-1, -1])
-    probe = probe + np.interp(distance, radii, step[:-2] @ bumps)
-    return probe + np.tensordot(step[-2:], stretches, 1)
+    stiffness = np.eye(len(options)) / left.shape[2]
+    step = np.linalg.solve(normal[:-1, :-1] + stiffness, normal[:-1, -1])
+    shrink = 1 / (1 + np.clip(step[0], -1, 1) / tables.rim)
+    probe = probe + np.tensordot(step[1:], options[1:], 1)
+    return np.asarray(ndimage.affine_transform(probe, [shrink] * 2, half * (1 - shrink), order=2))
 
 
 def _regress(design: np.ndarray, targets: np.ndarray) -> np.ndarray:
@@ -149,9 +166,12 @@ def _derivative(image: np.ndarray, axis: int) -> np.ndarray:
     return ndimage.correlate1d(image, np.array([1, -8, 0, 8, -1]) / 12, axis, mode="nearest")
 
 
-def _terms(pixels: np.ndarray, weights: np.ndarray, degree: int) -> np.ndarray:
-    """The plane's terms, then polynomials that are orthonormal over the disk's light."""
-    x, y = pixels
-    powers = np.array([x ** (n - k) * y**k for n in range(degree + 1) for k in range(n + 1)])
-    gram = (powers * weights) @ powers.T / weights.sum() + 1e-10 * np.eye(len(powers))
-    return np.vstack([np.ones_like(x), x, y, np.linalg.solve(np.linalg.cholesky(gram), powers)])
+def _terms(pixels: np.ndarray, weights: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """The plane's terms, then polynomials orthonormal over the disk's light; and their slopes."""
+    x, y = np.cumprod([np.ones_like(pixels), *[pixels] * degree], axis=0).swapaxes(0, 1)
+    orders = [(n - k, k) for n in range(degree + 1) for k in range(n + 1)]
+    powers = np.array([[x[i] * y[j], i * x[i - 1] * y[j], j * x[i] * y[j - 1]] for i, j in orders])
+    gram = (powers[:, 0] * weights) @ powers[:, 0].T / weights.sum() + 1e-10 * np.eye(len(powers))
+    surface = np.tensordot(np.linalg.inv(np.linalg.cholesky(gram)), powers, 1)
+    slopes = np.vstack([np.zeros((2 * PLANE, pixels.shape[1])), *surface[:, 1:]])
+    return np.vstack([x[0], pixels, surface[:, 0]]), slopes

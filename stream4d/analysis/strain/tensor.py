@@ -67,10 +67,21 @@ def median_basis(bases: np.ndarray) -> np.ndarray:
         bases = bases[np.random.default_rng(0).integers(len(bases), size=MEDIAN_POSITIONS)]
     reference = bases.mean(axis=0)
     for _ in range(3):
-        exx, eyy, exy, theta = np.median(strain_between(bases, reference), axis=1)
-        deformation = rotation_matrix(np.degrees(theta)) @ [[1 + exx, exy], [exy, 1 + eyy]]
-        reference = reference @ np.linalg.inv(deformation)
+        reference = _deformed(reference, *np.median(strain_between(bases, reference), axis=1))
     return reference
+
+
+def _region_basis(bases: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The weighted mean of those bases that agree with their median: as robust, and less noisy."""
+    reference = median_basis(bases)
+    strains = strain_between(bases, reference)
+    weights = (np.abs(strains) <= 3 * (errors + np.median(errors))) / (errors**2 + 1e-18)
+    return _deformed(reference, *(weights * strains).sum(axis=1) / (weights.sum(axis=1) + 1e-9))
+
+
+def _deformed(basis: np.ndarray, exx: float, eyy: float, exy: float, theta: float) -> np.ndarray:
+    deformation = rotation_matrix(np.degrees(theta)) @ [[1 + exx, exy], [exy, 1 + eyy]]
+    return np.asarray(basis @ np.linalg.inv(deformation))
 
 
 def map_strain(
@@ -116,10 +127,11 @@ def map_strain(
         variance = errors.flat[members] ** 2
         if grain == referenced and given is not None:
             reference = given @ to_axes
+        elif grain == referenced and region is not None:
+            reference = _region_basis(bases[region] @ to_axes, errors.flat[region])
+            variance += 1 / np.sum(1 / (errors.flat[region] ** 2 + 1e-18))
         else:
-            chosen = region if grain == referenced and region is not None else members
-            reference = median_basis(bases[chosen] @ to_axes)
-            variance += np.median(errors.flat[chosen]) ** 2 / chosen.size
+            reference = median_basis(bases[members] @ to_axes)
         maps[:4, members] = strain_between(bases[members] @ to_axes, reference)
         maps[4, members] = np.sqrt(variance)
         references[grain] = reference @ np.linalg.inv(to_axes)

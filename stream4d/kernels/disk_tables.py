@@ -1,0 +1,81 @@
+"""The arrays that the disk fit reads and works in."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stream4d.kernels.lanes import LANES
+
+PHASES = 8
+"""The probe is tabulated at shifts of 1/8 px."""
+PLANE = 3
+"""Terms of the background."""
+
+
+class DiskTables(NamedTuple):
+    """The model of a disk on the n pixels round it; n is a multiple of `LANES`.
+
+    Attributes
+    ----------
+    pixels
+        (2, n) int32: rows and columns from the pixel nearest to the disk's centre.
+    probe
+        (PHASES², 4, n) float32: the probe (about 1 inside), its change with a shift along x and
+        along y, and the window that selects the pixels to fit.
+    terms
+        (PLANE + k, n) float32: the background's terms, then the surface's, by rising degree.
+    smear
+        (2 (PLANE + k), n) float32: each term's slope along x and y, times the variance of the blur
+        that follows the specimen. Blurring probe × surface adds variance × ∇probe · ∇surface.
+    whitening
+        (PHASES², PLANE + k, PLANE + k): the inverse Cholesky factor of the unweighted fit.
+    extent, rim
+        Pixels from the centre: the furthest offset in `pixels`, and the end of the disk's light.
+    """
+
+    pixels: np.ndarray
+    probe: np.ndarray
+    terms: np.ndarray
+    smear: np.ndarray
+    whitening: np.ndarray
+    extent: int
+    rim: float
+
+
+class Workspace(NamedTuple):
+    """Scratch arrays for one thread."""
+
+    images: np.ndarray
+    columns: np.ndarray
+    gram: np.ndarray
+    sums: np.ndarray
+    offsets: np.ndarray
+    neighbours: np.ndarray
+    lattice: np.ndarray
+    normal: np.ndarray
+
+
+def aligned(values: np.ndarray, dtype: type = np.float32) -> np.ndarray:
+    """A copy that starts on a cache line: a load that straddles two costs double."""
+    memory = np.empty(values.size + LANES, dtype)
+    first = -memory.ctypes.data % 64 // memory.itemsize
+    copy = memory[first : first + values.size].reshape(values.shape)
+    copy[...] = values
+    return copy
+
+
+def make_workspace(tables: DiskTables, frame_width: int) -> Workspace:
+    """What `refine_frames` needs for these tables."""
+    count, n = tables.terms.shape
+    size = -(-(count + 6) // LANES) * LANES
+    rows, cols = tables.pixels + tables.extent
+    return Workspace(
+        aligned(np.zeros((6, n))),
+        aligned(np.zeros((size, n))),
+        aligned(np.zeros((size, size)), np.float64),
+        np.zeros((2, count), np.float32),
+        (rows * frame_width + cols).astype(np.uint32),
+        np.zeros((8, 2)),
+        np.zeros(6),
+        np.zeros((7, 7)),
+    )
