@@ -135,7 +135,10 @@ class Focus:
         turned = replace(plain, rotation_deg=float(np.degrees(np.arctan2(y, x))), flip=flip)
         if _turn_between(turned, self.calibration) > 90:
             turned = _half_turn(turned)
-        if self.axes_known and not _agree(turned, self.calibration):
+        if self.axes_known:
+            # The shifts are the more precise, but may only refine what the curl was sure of.
+            if _agree(turned, self.calibration):
+                self._adopt(turned, self.fit)
             return
         fit = self.sample.fit(turned.detector_to_scan())
         in_focus = self.sample.fit(turned.detector_to_scan(), defocus=0.0, astigmatism=(0.0, 0.0))
