@@ -97,7 +97,7 @@ def many_scans() -> Iterator[Figure]:
     for name, before, after, scale in zip(
         ("MB", "threads", "open files"), early, late, (1e6, 1, 1), strict=True
     ):
-        detail = f"{before / scale:.0f} around scan 30, {after / scale:.0f} around scan {SCANS_IN_A_ROW - 10}"
+        detail = f"{before / scale:.0f} near scan 30, {after / scale:.0f} near the end"
         yield Figure(
             f"Growth over {SCANS_IN_A_ROW} scans, {name}",
             after / before,

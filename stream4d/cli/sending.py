@@ -16,7 +16,7 @@ from stream4d.live.finishing import Progress
 from stream4d.live.offline import check_target, plan_stored_scan
 from stream4d.live.planning import check_settings
 from stream4d.model.errors import InputError
-from stream4d.model.events import ScanStart, StoredScan
+from stream4d.model.events import ScanStart, StoredScan, missing_frames
 from stream4d.model.settings.layers import Layer, accept_described, merge, validate
 from stream4d_sim import Detector, Faults, SimulatedScan, simulate
 from stream4d_sim.senders import send
@@ -41,8 +41,8 @@ class _Described:
     start: ScanStart
 
     @property
-    def missing(self) -> Any:
-        return getattr(self.scan, "missing", None)
+    def missing(self) -> np.ndarray:
+        return missing_frames(self.scan)
 
     def read(self, first: int, count: int) -> np.ndarray:
         return self.scan.read(first, count)

@@ -13,7 +13,7 @@ from stream4d.finalize.executors import Executor, split
 from stream4d.model.batch import Batch, Points
 from stream4d.model.correction import Correction
 from stream4d.model.data import PointListArray, Result
-from stream4d.model.events import StoredScan
+from stream4d.model.events import StoredScan, missing_frames
 from stream4d.model.layout import Layout, runs
 from stream4d.model.setup import Setup
 
@@ -40,9 +40,8 @@ class StoredSlots:
     def present(self) -> np.ndarray:
         """Mask of the slots whose frames the scan holds."""
         indices = self.layout.stream_indices(np.arange(self.layout.slot_count))
-        missing = getattr(self.scan, "missing", None)
         held = indices < (self.scan.start.frame_count or 0)
-        return held if missing is None else held & ~np.isin(indices, missing)
+        return held & ~np.isin(indices, missing_frames(self.scan))
 
 
 def read_raw(source: SlotSource, layout: Layout, positions: np.ndarray) -> np.ndarray:

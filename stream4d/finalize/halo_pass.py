@@ -1,7 +1,7 @@
 """Reads a scan as rings: a sample of it, and then the one pass that the glass stages share."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,12 +33,16 @@ class RingReader:
         origins = np.empty((2, *shape), np.float32)
         origins[0] = scan["origin_x"] if "origin_x" in scan else beam.origin[0]
         origins[1] = scan["origin_y"] if "origin_y" in scan else beam.origin[1]
+        calibration = scan.stages.get("calibration")
+        seen = beam.direct_visible and (
+            not calibration or calibration.values.get("direct_beam_seen", True)
+        )
         grid = RingGrid.covering(
             scan.setup.frame_shape,
             (float(origins[0].mean()), float(origins[1].mean())),
             matrix=scan.calibration.detector_to_scan(),
             mask=scan.setup.bad_pixels | ("beamstop" in scan and scan["beamstop"]),
-            probe_radius=beam.radius if beam.direct_visible or scan.peaks is not None else None,
+            probe_radius=beam.radius if seen or scan.peaks is not None else None,
             noise=ShotNoise(beam.gain, beam.read_variance - beam.gain * beam.dark_level),
         )
         return cls(grid, origins.reshape(2, -1), scan.peaks)
@@ -75,15 +79,15 @@ class RingReader:
         frames, positions = map(np.concatenate, zip(*blocks, strict=True))
         mask = np.repeat(~self.grid.good[None], len(frames), axis=0)
         for covered, position in zip(mask, positions, strict=True):
-            _cover(covered, *self.origins[:, position], self.grid.disk_reach * 1.2 + 3)
+            _cover(covered, self.origins[:, position], self.grid.disk_reach * 1.2 + 3)
             if self.peaks is not None:
                 for disk in self.peaks[divmod(position, self.peaks.scan_shape[1])]:
-                    _cover(covered, disk["qx"], disk["qy"], self.grid.disk_reach + 1)
+                    _cover(covered, (disk["qx"], disk["qy"]), self.grid.disk_reach + 1)
         return measure_shot_noise(frames, mask=mask)
 
 
-def _cover(mask: np.ndarray, x: float, y: float, reach: float) -> None:
-    mask[tuple(slice(max(int(c - reach) + 1, 0), max(int(c + reach) + 1, 0)) for c in (x, y))] = (
+def _cover(mask: np.ndarray, centre: Iterable[float], reach: float) -> None:
+    mask[tuple(slice(max(int(c - reach) + 1, 0), max(int(c + reach) + 1, 0)) for c in centre)] = (
         True
     )
 

@@ -1,6 +1,7 @@
 """Runs the steps of finalisation on a Dask cluster that shares the scan's folder."""
 
 import contextlib
+import threading
 import time
 import uuid
 from collections.abc import Callable
@@ -43,21 +44,25 @@ class Cluster:
             raise Unreachable(f"the Dask scheduler {address} is unreachable: {error}") from None
 
     def require_shared(self, folder: Path) -> None:
-        """Make sure that the workers see the folder under the same path."""
-        if not self.call(partial(Path.is_dir, folder), lambda: None):
+        """Make sure that the workers have stream4d, and see the folder under the same path."""
+        try:
+            seen = self.call(partial(Path.is_dir, folder), lambda: None)
+        except Died:  # a worker that cannot import `_run` gives up on the task
+            raise Unreachable(f"the workers of {self.address} cannot run stream4d") from None
+        if not seen:
             raise Unreachable(f"the workers of {self.address} cannot see {folder.parent}")
 
     def call(self, function: Callable[[], Any], watch: Callable[[], None]) -> Any:
-        from distributed import KilledWorker, wait
+        from distributed import KilledWorker
 
         self._check_link()
         # As bytes, so that Dask neither looks inside the function nor needs the user's modules.
         future = self._client.submit(_run, cloudpickle.dumps(function), key=f"step-{uuid.uuid4()}")
+        done = threading.Event()
+        future.add_done_callback(lambda _: done.set())
         try:
             staffed = checked = time.monotonic()
-            while not future.done():
-                with contextlib.suppress(TimeoutError):
-                    wait(future, timeout=POLL_SECONDS)
+            while not done.wait(POLL_SECONDS):
                 watch()
                 if (now := time.monotonic()) - checked > 1:
                     checked, staffed = now, now if self._check_link() else staffed

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from stream4d.formats.workspace import Workspace
-from stream4d.live.cluster import Cluster, Unreachable
+from stream4d.live.cluster import Cluster
 from stream4d.live.finishing import Finishing, Progress, prepare_helper
 from stream4d.live.helper_process import HelperProcess
 from stream4d.live.job import Job, ReportWriter
@@ -110,7 +110,7 @@ class Finisher:
             try:
                 finish_on_cluster(Job(workspace), self._scheduler, self._report, progress)
                 return
-            except Unreachable as error:
+            except Exception as error:  # whatever ails the cluster, this machine may be spared
                 log.warning("%s. Finalising locally", error)
                 workspace.log(f"{error}. The scan was finalised locally", warning=True)
         Finishing(Job(workspace), self.helper, progress).run(self._report)

@@ -1,11 +1,13 @@
 """What the dashboard may see of a pipeline, and the few things that it may ask of it."""
 
+import time
 from typing import Any
 
 import numpy as np
 import tomli_w
 
 from stream4d.analysis.correction.events import counted_frames
+from stream4d.finalize.executors import thread_count
 from stream4d.finalize.frames import read_raw
 from stream4d.live import snapshots
 from stream4d.live.pipeline import Pipeline
@@ -21,6 +23,8 @@ from stream4d.model.setup import Setup
 from stream4d.model.standards import standard_name
 
 _PRESSED_BYTES = 24 * 2**20
+_PRESSED_LOAD = 0.6
+_LOAD_SECONDS = 0.25
 _PIXELS_AT_ONCE = 2**22
 
 
@@ -36,6 +40,7 @@ class Monitor:
         self._status = StatusReader(pipeline)
         self._setup: Setup | None = None
         self._setup_number = 0
+        self._clocks, self._load = (time.monotonic(), time.process_time()), 0.0
 
     def snapshot(self, cursor: Cursor | None = None) -> Snapshot:
         """The status, and what has changed since the cursor of an earlier snapshot."""
@@ -51,13 +56,21 @@ class Monitor:
         moved = len(rows) > 0 or not cursor
         return Snapshot(
             status,
-            status.scan.running and queued > _PRESSED_BYTES,
+            (self._share_of_cores() > _PRESSED_LOAD or queued > _PRESSED_BYTES)
+            and status.scan.running,
             Cursor(status.scan.serial, self._setup_number, seen),
             None if cursor and cursor.setup_number == self._setup_number else self._setup,
             rows,
             snapshots.map_rows(products, rows),
             snapshots.last_pattern(products, batch) if batch and moved else None,
         )
+
+    def _share_of_cores(self) -> float:
+        wall, cpu = time.monotonic(), time.process_time()
+        if (elapsed := wall - self._clocks[0]) >= _LOAD_SECONDS:
+            self._load = (cpu - self._clocks[1]) / elapsed / thread_count(None)
+            self._clocks = wall, cpu
+        return self._load
 
     def patterns(self, serial: int) -> dict[str, DiffractionSlice]:
         """The mean and maximum patterns, the Bragg vector map and the like."""

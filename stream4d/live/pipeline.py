@@ -70,7 +70,7 @@ class Pipeline:
         self.serial = 0
         self.role: Role | None = None
         self.state = "starting"
-        self.sequencer = Sequencer(self._plan, self._begin, self._finish)
+        self.sequencer = Sequencer(self._plan, self._begin, self._finish, self._abandon)
         self.finisher = Finisher(report, scheduler)
         self._scans_left = scans
         self._stopping = False
@@ -166,6 +166,10 @@ class Pipeline:
         if counts and self._scans_left is not None:
             self._scans_left -= 1
             self._stopping |= self._scans_left <= 0
+
+    def _abandon(self, scan: Acquisition) -> None:
+        self.role, self._running_role = self.role or self._running_role, None
+        scan.discard()
 
     def _close(self, scan: Acquisition, role: Role | None) -> None:
         try:

@@ -43,6 +43,8 @@ class Sequencer:
     finish
         Takes a scan that is over, and whether it counts as one of the camera's scans: the rest
         of a scan that had timed out does not.
+    abandon
+        Takes a scan that is over and had no frames.
     """
 
     def __init__(
@@ -50,10 +52,11 @@ class Sequencer:
         plan: Callable[[ScanStart], Plan],
         begin: Callable[[Plan], Acquisition],
         finish: Callable[[Acquisition, bool], None],
+        abandon: Callable[[Acquisition], None],
     ) -> None:
         self.running: Acquisition | None = None
         self.connected = False
-        self._plan, self._begin, self._finish = plan, begin, finish
+        self._plan, self._begin, self._finish, self._abandon = plan, begin, finish, abandon
         self._span: _Span | None = None
         self._echo = False
         self._refused_id: str | None = None
@@ -100,7 +103,7 @@ class Sequencer:
         if scan.ledger.seen or (span.end_seen and not self._echo):
             self._finish(scan, not span.continued)
         else:
-            scan.discard()
+            self._abandon(scan)
 
     def continues(self, start: ScanStart) -> bool:
         """Whether a start repeats that of the latest scan, which has had no `end`."""

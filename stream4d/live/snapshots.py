@@ -43,7 +43,7 @@ class Snapshot:
     Attributes
     ----------
     pressed
-        Frames are queueing, so that whoever is looking should leave the cores alone.
+        Frames are queueing or the cores are nearly full, so viewers should leave them alone.
     setup
         Given only when the cursor's is out of date.
     rows, maps

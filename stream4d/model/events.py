@@ -108,3 +108,8 @@ class StoredScan(Protocol):
 
     def read(self, first: int, count: int) -> np.ndarray:
         """Frames by stream index, as a new writable C-ordered array of the start's dtype."""
+
+
+def missing_frames(scan: StoredScan) -> np.ndarray:
+    """Stream indices of the frames that never arrived, which a scan may list as `missing`."""
+    return np.asarray(getattr(scan, "missing", ()), np.int64)

@@ -14,7 +14,7 @@ from stream4d.cli import main
 from stream4d_sim import Faults, simulate
 from stream4d_sim.senders import Schedule
 from support.cubes import crystal, numbered
-from support.streams import Command, files, free_address, leftovers, live, run
+from support.streams import Command, Served, files, free_address, leftovers, live, run
 
 
 @pytest.fixture
@@ -88,6 +88,10 @@ def test_a_faulty_stream_ends_in_a_file_that_says_exactly_what_is_missing(tmp_pa
     assert results.stats["messages_rejected"] == 7
     truth = simulate("twins", scan_shape=(9, 11), frame_shape=(40, 48)).datacube()
     np.testing.assert_array_equal(results.datacube[...][valid], truth[valid])
+
+    with Served(address, tmp_path / "again", {"analyses": []}) as served:
+        run("replay", results.path, "--bind", address)
+        np.testing.assert_array_equal(served.next_file()["valid"], valid)
 
 
 def test_simulate_saves_a_file_that_info_describes(command):

@@ -102,7 +102,9 @@ class Served:
         return self.live._pipeline
 
     def next_file(self):
-        return stream4d.load(self._finished.get(timeout=PATIENCE_SECONDS))
+        wait_for(lambda: not self._finished.empty() or self.pipeline.finisher.failures, "a file")
+        assert not self.pipeline.finisher.failures
+        return stream4d.load(self._finished.get())
 
 
 class Command:

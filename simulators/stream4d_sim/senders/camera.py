@@ -10,7 +10,7 @@ from importlib import import_module
 import numpy as np
 
 from stream4d.model.errors import InputError
-from stream4d.model.events import StoredScan
+from stream4d.model.events import StoredScan, missing_frames
 from stream4d.model.limits import datacube_bytes
 from stream4d_sim.senders.base import Sender
 from stream4d_sim.senders.faults import Faults
@@ -132,7 +132,7 @@ class _Camera:
             self.sender.frames(self._scan_id(number - 1), stray % self._frame_count, frame)
         span = max(min(self._frame_count, faults.stop_after or self._frame_count), 1)
         sent = junked = 0
-        for first, count in schedule.runs(self._batch):
+        for first, count in schedule.runs(self._batch, missing_frames(self._scan)):
             while junked < min(faults.junk, faults.junk * (sent + count) / span):
                 self.sender.junk(schedule.junk_rng)
                 junked += 1

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stream4d_sim.senders.faults import Faults
 
@@ -24,9 +25,13 @@ class Schedule:
         """Every stream index that is sent, in order of sending."""
         return np.concatenate([np.empty(0, np.int64), *self._stopped()])
 
-    def runs(self, batch: int) -> Iterator[tuple[int, int]]:
-        """(first, count) of each message: consecutive frames, at most `batch` of them."""
+    def runs(self, batch: int, missing: ArrayLike = ()) -> Iterator[tuple[int, int]]:
+        """(first, count) of each message: consecutive frames, at most `batch` of them.
+
+        The indices in `missing` are passed over.
+        """
         for block in self._stopped():
+            block = block[~np.isin(block, missing)]
             for run in np.split(block, np.flatnonzero(np.diff(block) != 1) + 1):
                 for done in range(0, len(run), batch):
                     yield int(run[done]), min(batch, len(run) - done)
