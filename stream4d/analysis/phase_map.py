@@ -39,7 +39,8 @@ def map_phases(
     for k in np.unique(glasses[in_glass]):
         regions[f"crystallites in glass {k}"] = spotty & (glasses == k)
         regions[f"glass {k}"] = glasses == k
-    labels, names = np.full(crystals.shape, -1, np.int32), []
+    labels = np.full(crystals.shape, -1, np.int32)
+    names: list[str] = []
     for name, region in regions.items():
         if (own := region & (labels < 0)).any():
             labels[own] = len(names)

@@ -54,7 +54,8 @@ def bin_cells(
             values = frames[n, row]
             for col in range(cols):
                 value = values[col]
-                _add_four(flat, places[col], (value, np.float32(1), fractions[col], value * value))
+                sums = value, np.float32(1), fractions[col], value * value
+                _add_four(flat, places[col], sums)  # type: ignore[call-arg]
 
 
 @njit(nogil=True, cache=True, fastmath=_FAST, error_model="numpy")
@@ -62,7 +63,7 @@ def _locate(
     start: tuple[float, float],
     step: tuple[float, float],
     good: np.ndarray,
-    outside: float,
+    outside: np.float32,
     places: np.ndarray,
     fractions: np.ndarray,
 ) -> None:

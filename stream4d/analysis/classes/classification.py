@@ -66,13 +66,12 @@ class Classification:
         has counts for that class however weak it is. Zero shares stay zero.
         """
         matrix, shares = self.features.matrix, self.shares.astype(np.float32)
-        rows = [index.astype(np.int32, copy=False) for index in (matrix.indptr, matrix.indices)]
-        slots = [index.astype(np.int32, copy=False) for index in (shares.indptr, shares.indices)]
+        arrays = *_csr_arrays(matrix), *_csr_arrays(shares)
         updated = np.array(self.components.T, np.float64, order="C")
         for _ in range(iterations):
             components = updated / np.maximum(updated.sum(axis=0), 1e-30) + 1e-7
             updated = np.zeros_like(components)
-            update_factors(*rows, matrix.data, *slots, shares.data, components, updated)
+            update_factors(*arrays, components, updated)
         shares.data[shares.data < 1e-3] = 0
         shares.eliminate_zeros()
         return Classification(self.features, shares)
@@ -90,7 +89,7 @@ class Classification:
         return self._only(np.setdiff1d(np.arange(len(self)), classes))
 
     def split(self, index: int) -> "Classification":
-        """Divide a class where its features differ most. The smaller part becomes the last class."""
+        """Divide a class where its features differ most. The smaller part is the last class."""
         self._check((index,))
         moved, gain = self._division(index)
         if not gain:
@@ -104,7 +103,7 @@ class Classification:
         return Classification(self.features, shares)
 
     def with_count(self, count: int) -> "Classification":
-        """Merge the smallest classes into their likes, or split the most varied, down or up to `count`.
+        """Reach `count` classes: merge the smallest into their likes, or split the most varied.
 
         Fewer classes are returned when no class can be split any further.
         """
@@ -181,6 +180,12 @@ def classify(
     start = _candidates(features, seeds[groups >= 0], groups[groups >= 0], _CLASSES_PER_POSITION)
     result = start.refine()._by_size(smallest_class(positions), max(most, count or 0))
     return result if count is None else result.with_count(count)
+
+
+def _csr_arrays(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """With one type of index, so that the kernel is compiled once."""
+    starts, columns = (a.astype(np.int32, copy=False) for a in (matrix.indptr, matrix.indices))
+    return starts, columns, matrix.data
 
 
 def _candidates(

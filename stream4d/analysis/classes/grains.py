@@ -45,6 +45,9 @@ def group_seeds(features: BraggFeatures, labels: np.ndarray, count: int) -> np.n
         if host is not None:
             same[own, host] = True
     groups = _connected(same, alive)
+    # Two or three disks recur by chance too, so they make a class only where they are common.
+    rich = np.bincount(groups, alive & (seeds.lengths >= 4)) > 0
+    alive &= (rich | (np.bincount(groups, seeds.sizes) >= 0.05 * len(labels)))[groups]
     groups[alive] = np.unique(groups[alive], return_inverse=True)[1]
     return np.where(alive, groups, -1)
 
@@ -115,7 +118,7 @@ class _Seeds:
         for host in hosts:
             # Weak reflections that come and go from one position to the next are noise.
             interleaved = self.sizes[own].sum() >= 3 and touches[groups[host]] > touches.sum() / 3
-            if not whole or interleaved or self._too_thin(main, host):
+            if not whole or interleaved or self._too_thin(main, int(host)):
                 return int(host)
         return None
 

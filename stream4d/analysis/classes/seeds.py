@@ -106,7 +106,7 @@ def _grow_seeds(
 def _settle(
     sample: sparse.csr_array, by_reflection: sparse.csr_array, core: np.ndarray, least: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Alternate between the positions that resemble `core` and the reflections most of them show."""
+    """Alternate between the positions like `core` and the reflections most of them show."""
     sizes = np.diff(sample.indptr)
     for _ in range(4):
         alike = _column_totals(by_reflection, core) / np.sqrt(sizes * len(core))

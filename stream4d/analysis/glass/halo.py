@@ -130,7 +130,7 @@ def first_lit_ring(profile: np.ndarray) -> int:
     lit = int(np.argmax(values > 0.2 * top))
     edge = values[lit : lit + 4]
     abrupt = lit > 1 and edge.max() > 0.9 * top and values[: lit - 1].max() < 0.05 * top
-    return lit + int(edge.argmax()) if abrupt and edge.argmax() < 3 else int(seen.argmax())
+    return lit + int(edge.argmax()) if abrupt and edge.argmax() < 2 else int(seen.argmax())
 
 
 def _mean_of_finite(values: np.ndarray) -> np.ndarray:
@@ -147,6 +147,7 @@ def _peaks(curves: _Curves, blur: float) -> list[Halo]:
     peaks, step = [], radii[1] - radii[0]
     for top in np.flatnonzero((curve[1:-1] > curve[:-2]) & (curve[1:-1] >= curve[2:])) + 1:
         sides = [_until_higher(side) for side in (curve[top::-1], curve[top:])]
+        sides[0] = _until_foot(sides[0], _SIGNIFICANCE * noise[top])
         height = curve[top] - max(side.min() for side in sides)
         if height < max(_SIGNIFICANCE * noise[top], 0.06 * curve[top], 1e-3 * curve.max()):
             continue
@@ -160,6 +161,15 @@ def _peaks(curves: _Curves, blur: float) -> list[Halo]:
 
 def _until_higher(side: np.ndarray) -> np.ndarray:
     return side[: int(np.argmax(side > side[0])) or None]
+
+
+def _until_foot(side: np.ndarray, least: float) -> np.ndarray:
+    """The inner side of a peak, down to the knee where it leaves a rising background, if any."""
+    slope = side[: side.argmin() + 1]
+    sag = np.linspace(slope[0], slope[-1], len(slope)) - slope
+    foot, height = int(sag.argmax()), slope[0] - slope[-1]
+    on_background = sag[foot] > max(0.1 * height, least) and slope[foot] > slope[-1] + 0.3 * height
+    return side[: foot + 1] if on_background else side
 
 
 def _crossing(side: np.ndarray, level: float) -> float:

@@ -1,6 +1,7 @@
 """Measures shot noise closely enough for it to be subtracted from a variance."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import ndimage
@@ -112,7 +113,7 @@ def _transfer(frames: np.ndarray, mask: np.ndarray, block: int) -> tuple[float, 
     edges = (len(order) * (1 - np.linspace(1, 0, _LEVELS + 1) ** 1.5)).astype(int)
     groups = [
         _group(levels[first:last], variances[first:last], max(counts[good].mean() - 1, 1))
-        for first, last in zip(edges[:-1], edges[1:], strict=True)
+        for first, last in pairwise(edges)
         if last - first > 1
     ]
     return _fit_line(*np.array(groups).T)

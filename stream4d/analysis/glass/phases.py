@@ -154,7 +154,7 @@ def _alike(first: Halo, second: Halo) -> bool:
 
 
 def _separation(first: np.ndarray, second: np.ndarray) -> float:
-    """The distance between two clouds in standard deviations. Halves of one cloud give under 3.5."""
+    """Standard deviations between two clouds. Two halves of one cloud give under 3.5."""
     direction = first.mean(axis=0) - second.mean(axis=0)
     spread = max(np.std(first @ direction), np.std(second @ direction))
     return float(direction @ direction / max(spread, 1e-30))

@@ -7,14 +7,17 @@ from scipy import ndimage
 
 from stream4d.analysis.glass.halo import first_lit_ring
 from stream4d.analysis.glass.rings import filled
-from stream4d.analysis.glass.scattering import parse_formula, scattering_factors, shortest_bond
+from stream4d.analysis.glass.scattering import scattering_factors, shortest_bond
 from stream4d.model.errors import InputError
+from stream4d.model.formula import parse_formula
 
 SHELL_DTYPE = np.dtype([(name, "<f8") for name in ("r", "inner", "outer", "coordination")])
 _TABLE_LIMIT = 4.0
 # In units of the largest q: where the data's mask starts to close, and where the first shell's has.
 _FLAT, _EXTENSION = 0.6, 2.0
 _BACKGROUND_COST = 0.1
+# S(q) before the first halo, as is usual in glasses.
+_VALLEY_LEVEL = 0.05
 _R = np.arange(2001) * 0.01
 
 
@@ -96,7 +99,8 @@ def radial_distribution(
     scale, background, fitted_density = _normalise(
         grid, profile, (squares, squared_mean), low, empty, density if composition else None
     )
-    structure = _continued(grid, 1 + ((profile - background) / scale - squares) / squared_mean, low)
+    scattered = _continued(grid, (profile - background) / (scale * squared_mean), low)
+    structure = 1 + scattered - squares / squared_mean
     mask = _window(grid, _FLAT * high, high) * _window(grid, 0.0, _EXTENSION * high)
     reduced = _transform(grid, (structure - 1) * mask, _R)
     reduced += _first_shell_beyond(grid, structure, mask, reduced, empty)
@@ -172,7 +176,7 @@ def _window(q: np.ndarray, flat: float, end: float) -> np.ndarray:
 
 
 def _continued(q: np.ndarray, curves: np.ndarray, low: float) -> np.ndarray:
-    """S(q), or terms of it, led smoothly to zero under the direct beam, as a dense solid's is."""
+    """Intensities led smoothly to zero under the direct beam, as a dense solid's are."""
     edge = int(np.searchsorted(q, low))
     return np.where(q < low, curves[..., edge, None] * (q / q[edge]) ** 2 if edge else 0, curves)
 
@@ -239,7 +243,7 @@ def _normalise(
     window = _window(q, 0.0, q[-1])
     terms = np.vstack([profile / unit, -backgrounds]) / squared_mean
     design = _transform(q, _continued(q, terms, low) * window, r)
-    target = _transform(q, (1 + _continued(q, squares / squared_mean - 1, low)) * window, r)
+    target = _transform(q, squares / squared_mean * window, r)
     if density is None:
         design = np.vstack([design, 4 * np.pi * r])
     else:
@@ -247,7 +251,14 @@ def _normalise(
     # A background shaped like ⟨f²⟩ fits as well as ⟨f²⟩ does, so backgrounds carry a small cost.
     cost = np.zeros(len(design))
     cost[3 : len(terms)] = _BACKGROUND_COST * (backgrounds / squared_mean)[2:, q >= low].max(axis=1)
-    solution = nnls(np.vstack([design.T, cost]), np.append(target, 0), maxiter=2000)[0]
+    # A dense solid scatters little before its first halo: what is seen there is mostly background.
+    # That is less sure where the data begin on the halo's flank.
+    edge, further = np.interp([low, low + 0.02], q, terms[0])
+    trust = 1.5 if further - edge < 0.1 * (terms[0].max() - edge) else 0.2
+    valley = np.zeros(len(design))
+    valley[: len(terms)] = trust * terms[:, np.searchsorted(q, low)]
+    wanted = np.append(target, [0, trust * _VALLEY_LEVEL])
+    solution = nnls(np.vstack([design.T, cost, valley]), wanted, maxiter=2000)[0]
     if not solution[0] > 0:
         raise InputError("the radial profile does not follow the atoms' scattering factor")
     scale = unit / solution[0]

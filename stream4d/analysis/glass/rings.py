@@ -220,7 +220,7 @@ class Rings:
     def profile_sums(
         self, frames: np.ndarray | slice = slice(None), *, masked: bool = True
     ) -> np.ndarray:
-        """(4, rings): the sum and its pixels, then the sum of all pixels' radii and their number."""
+        """(4, rings): the sum and its pixels, then the sum of all radii and their number."""
         part = np.nan_to_num(self.statistics[:, frames])
         seen, radii = part[kernels.SEEN], part[kernels.MEAN_RADIUS] * self.grid.width
         mean, used = part[

@@ -1,7 +1,6 @@
 """The stage that gives the radial distribution function."""
 
 from stream4d.analysis.glass import RadialDistribution, radial_distribution
-from stream4d.analysis.glass.scattering import parse_formula
 from stream4d.finalize.scan import Scan, Skip
 from stream4d.finalize.stage import Stage, StageOutput
 from stream4d.model.data import Curve, PointList, Result
@@ -20,8 +19,6 @@ class RdfStage(Stage):
 
     def run(self, scan: Scan) -> StageOutput:
         settings, q = scan.settings.rdf, scan["halo_q"]
-        if settings.composition:
-            parse_formula(settings.composition)
         if not scan.calibration.q_pixel_size:
             also = "" if settings.composition else " and rdf.composition"
             raise Skip(

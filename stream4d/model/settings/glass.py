@@ -2,6 +2,7 @@
 
 from pydantic import NonNegativeFloat, PositiveFloat, field_validator
 
+from stream4d.model.formula import parse_formula
 from stream4d.model.settings.base import Section
 
 
@@ -12,6 +13,13 @@ class RdfSettings(Section):
     """Atoms per Å³. Default: estimated from G(r), given a composition."""
     q_range: tuple[NonNegativeFloat, PositiveFloat] | None = None
     """[low, high] in Å⁻¹: the part of the profile to use. Default: chosen from the data."""
+
+    @field_validator("composition")
+    @classmethod
+    def _check_composition(cls, formula: str | None) -> str | None:
+        if formula is not None:
+            parse_formula(formula)
+        return formula
 
     @field_validator("density")
     @classmethod
