@@ -6,7 +6,12 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from stream4d.analysis.probe.clipping import FlatTop, find_flat_top, flat_top_centres
-from stream4d.analysis.probe.direct import centre_of_symmetry, hidden_centre, track_direct_beam
+from stream4d.analysis.probe.direct import (
+    centre_of_symmetry,
+    friedel_symmetry,
+    hidden_centre,
+    track_direct_beam,
+)
 from stream4d.analysis.probe.outline import Outline, find_outline, fit_outline
 from stream4d.analysis.probe.sample import Sample, take_sample
 from stream4d.analysis.probe.shapes import DEFAULT_EDGE, distances, nearest_good
@@ -18,6 +23,7 @@ from stream4d.analysis.probe.template import (
     image_probe,
     is_patterned,
     plain_probe,
+    stands_clear,
 )
 from stream4d.model.probe import Beam
 from stream4d.model.settings import Settings
@@ -125,13 +131,15 @@ def _find_beam(sample: Sample, given: Probe | None) -> tuple[Beam, bool]:
     if outline is None:
         return _without_direct_beam(sample, given), False
     if outline.radius > min(sample.mean.shape) / 4:
-        return _bright_field(sample, outline, given), False
+        if outline.is_sharp:
+            return _bright_field(sample, outline, given), False
+        return _without_direct_beam(sample, given), False
     probe = given or _first_probe(sample, outline)
     views = sample.peaks(probe)
     most = max(len(peaks) for peaks in views)
     if most:
         return _beam_among_disks(sample, views, probe, outline, measure=given is None), most > 2
-    if outline.is_sharp:
+    if outline.is_sharp and stands_clear(sample.views[0] - sample.noise.dark_level, outline):
         return _bright_field(sample, outline, given), False
     return _without_direct_beam(sample, given), False
 
@@ -142,25 +150,41 @@ def _beam_among_disks(
     """Pick out the direct beam, and follow it so that descan does not blur the template."""
     track = track_direct_beam(views, probe.radius, sample.mean.shape)
     seen = np.flatnonzero(np.isfinite(track[:, 0]))
+    # A few blobs may be no more than pieces of a halo.
+    many = np.median([len(peaks) for peaks in views]) > 5
+    credible = not measure or many or stands_clear(sample.views[0] - sample.noise.dark_level, rough)
     if len(seen) < 0.6 * sum(len(peaks) > 0 for peaks in views):
-        return _without_direct_beam(sample, probe)
+        return _without_direct_beam(sample, probe if credible else None)
+    richest = max(seen, key=lambda index: len(views[index]))
+    if _is_stray(sample, views[richest], track[richest], probe.radius):
+        return _without_direct_beam(sample, probe if credible else None)
     mean, outline = aligned_mean(list(sample.views[seen]), track[seen, :2], rough)
     plain = probe.edge_width is not None
     if measure and 0.7 < outline.radius / rough.radius < 1.4:
         probe = (
             plain_probe(outline.radius, outline.edge_width) if plain else image_probe(mean, outline)
         )
-    richest = max(seen, key=lambda index: len(views[index]))
     hidden = hidden_centre(views[richest], track[richest], probe.radius, sample.mean.shape)
     origin = track[seen, :2].mean(axis=0)
     if hidden is not None:
-        origin += hidden - track[richest, :2]
+        origin = hidden
     elif plain or dark_share(mean, outline) < 0.08:
         # The edge is a better guide than the template's fit, which leans to the bright side.
         origin += np.array(outline.centre) - len(mean) // 2
     return Beam(
         (float(origin[0]), float(origin[1])), **asdict(probe), direct_visible=hidden is None
     )
+
+
+def _is_stray(sample: Sample, peaks: np.ndarray, peak: np.ndarray, radius: float) -> bool:
+    """Whether a peak is faint, has no Friedel pairs about it, and is off the halos' centre."""
+    shape = sample.mean.shape
+    if peak[2] > 0.1 * (sample.mean.mean() - sample.noise.dark_level) * sample.mean.size:
+        return False
+    if len(peaks) > 3 and friedel_symmetry(peak[None, :2], peaks, radius, shape)[0] > 0.3:
+        return False
+    centre = centre_of_symmetry(sample.mean, ~sample.bad_pixels)
+    return centre is not None and math.dist(centre, peak[:2]) > radius + 3
 
 
 def _first_probe(sample: Sample, outline: Outline) -> Probe:

@@ -44,7 +44,7 @@ def by_frame(points):
 
 
 def match(points, truths, within=1.5):
-    """Recall, precision, and (frames, disks, 3) errors in x and y and intensities, NaN if missed."""
+    """Recall, precision, and each true disk's errors in x and y and intensity, NaN if missed."""
     matched = np.full((len(truths), len(truths[0]), 3), np.nan)
     for row, found, truth in zip(matched, by_frame(points), truths, strict=True):
         if len(found):

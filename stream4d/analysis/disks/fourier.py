@@ -58,8 +58,8 @@ def _parabola_top(image: np.ndarray, pixel: np.ndarray) -> np.ndarray:
 class FourierFinder:
     """See `make_finder`.
 
-    Whatever the power, the significance and the intensity come from the cross correlation,
-    which alone is linear in the frame.
+    Disks are detected and weighed by the cross correlation, which alone is linear in the frame,
+    and placed at the nearby maximum of the correlation asked for.
     """
 
     def __init__(
@@ -75,8 +75,9 @@ class FourierFinder:
         self._beam, self._settings, self._spacing = beam, settings, spacing
         self._holes, self._donors = nearest_good(bad_pixels)
         # A margin keeps one edge of the frame from correlating with the other.
-        self._margin = margin = int(3 * radius) + 2
+        self._margin = margin = int(3 * radius) + 3
         rows, cols = (fft.next_fast_len(size + 2 * margin) for size in bad_pixels.shape)
+        self._leeway = max(int(radius / 3), 1)
         self._padding = [
             (margin, padded - size - margin)
             for padded, size in zip((rows, cols), bad_pixels.shape, strict=True)
@@ -107,10 +108,16 @@ class FourierFinder:
             magnitude = np.maximum(np.abs(spectrum), np.finfo(float).tiny)
             spectrum *= magnitude ** (power - 1) * self._smoothing
             correlation = fft.ifft2(spectrum).real
-        pixels = self._maxima(correlation, cross, self._noise(image), frame.shape)
+        pixels = self._maxima(cross, self._noise(image), frame.shape)
         peaks = np.empty(len(pixels), PEAK_DTYPE)
         for index, pixel in enumerate(pixels):
-            position = _parabola_top(correlation, pixel)
+            corner = pixel - self._leeway
+            near = correlation[corner[0] :, corner[1] :][
+                : 2 * self._leeway + 1, : 2 * self._leeway + 1
+            ]
+            position = _parabola_top(
+                correlation, corner + np.unravel_index(near.argmax(), near.shape)
+            )
             if self._settings.upsampling > 1:
                 position = upsampled_maximum(spectrum, position, self._settings.upsampling)
             height = ndimage.map_coordinates(cross, position[:, None], order=3, prefilter=False)[0]
@@ -126,11 +133,11 @@ class FourierFinder:
         return np.sqrt(np.abs(fft.irfft2(variance, image.shape)))
 
     def _maxima(
-        self, correlation: np.ndarray, cross: np.ndarray, noise: np.ndarray, shape: tuple[int, ...]
+        self, cross: np.ndarray, noise: np.ndarray, shape: tuple[int, ...]
     ) -> list[np.ndarray]:
         """Pixels of the significant maxima that are neither ridges nor beside a higher one."""
         least = self._settings.threshold * noise
-        is_peak = (correlation == ndimage.maximum_filter(correlation, 3)) & (cross > least)
+        is_peak = (cross == ndimage.maximum_filter(cross, 3)) & (cross > least)
         inside = is_peak[self._margin :, self._margin :][: shape[0], : shape[1]]
         pixels = np.argwhere(inside) + self._margin
         at = tuple(pixels.T)
@@ -139,7 +146,7 @@ class FourierFinder:
         flanks = (0.5 * (around[:, :6] + around[:, 6:])).max(axis=1)
         compact = cross[at] - flanks > np.maximum(0.8 * least[at], 0.4 * cross[at])
         kept: list[np.ndarray] = []
-        for pixel in pixels[compact][np.argsort(-correlation[at][compact])][:MAX_DISKS]:
+        for pixel in pixels[compact][np.argsort(-cross[at][compact])][:MAX_DISKS]:
             if not kept or np.hypot(*(np.array(kept) - pixel).T).min() >= self._spacing:
                 kept.append(pixel)
         return kept

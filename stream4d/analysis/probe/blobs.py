@@ -65,6 +65,8 @@ def _blobs_at(amplitude: np.ndarray, binning: int, radii: tuple[float, ...]) -> 
         contrast = contrast[2 * _REACH : padded.shape[0], 2 * _REACH : padded.shape[1]].copy()
         for _ in range(2):
             row, col = np.unravel_index(contrast.argmax(), contrast.shape)
+            if contrast[row, col] < 0.25 * _LEAST_SIGNIFICANCE * np.linalg.norm(kernel):
+                break
             contrast[max(row - 3, 0) : row + 4, max(col - 3, 0) : col + 4] = -np.inf
             box = slice(row, row + 2 * _REACH + 1), slice(col, col + 2 * _REACH + 1)
             significance, all_round = _judge(padded[box], seen[box], radius)

@@ -45,7 +45,7 @@ def find_flat_top(image: np.ndarray) -> FlatTop | None:
 def flat_top_centres(
     frames: np.ndarray, near: tuple[float, float], radius: float, dark: float, top: float
 ) -> np.ndarray:
-    """x, y and area of the flat top close to `near` in each frame, (n, 3). NaN where it is absent."""
+    """(n, 3) x, y and area of the flat top close to `near` in each frame; NaN if it has none."""
     reach = int(2 * radius) + 6
     first_row, first_col = (max(round(centre) - reach, 0) for centre in near)
     part = frames[:, first_row : first_row + 2 * reach + 1, first_col : first_col + 2 * reach + 1]

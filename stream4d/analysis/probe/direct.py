@@ -85,7 +85,7 @@ def track_direct_beam(views: list[np.ndarray], radius: float, shape: tuple[int, 
 def hidden_centre(
     peaks: np.ndarray, best: np.ndarray, radius: float, shape: tuple[int, ...]
 ) -> np.ndarray | None:
-    """A centre of symmetry without a disk that is likelier to be the origin than the `best` disk."""
+    """An empty centre of symmetry that is likelier to be the origin than the `best` disk."""
     if len(peaks) < 4 or best[2] > 5 * peaks[1, 2]:
         return None
     first, second = np.triu_indices(min(len(peaks), _CANDIDATES), 1)
@@ -107,7 +107,7 @@ def hidden_centre(
     paired = distance < _tolerance(radius)
     if paired.sum() < 4:
         return None
-    return np.asarray((bright[paired] + peaks[partner[paired], :2]).mean(axis=0) / 2)
+    return np.asarray(np.median(bright[paired] + peaks[partner[paired], :2], axis=0) / 2)
 
 
 def centre_of_symmetry(image: np.ndarray, good: np.ndarray) -> tuple[float, float] | None:

@@ -32,9 +32,10 @@ class Noise:
 def measure_noise(frames: np.ndarray, bad_pixels: np.ndarray) -> Noise:
     """Fit variance against level over small tiles of (n, rows, columns) frames.
 
-    Frames 0 and 1, 2 and 3 and so on should be neighbours in the scan. Structure can only add to a tile's variance, so each group of tiles of like brightness sets
+    Structure can only add to a tile's variance, so each group of tiles of like brightness sets
     an upper limit on the gain, and the tightest is taken. Where the camera spreads an electron
-    over several pixels, the result is the noise that a sum over a disk would show.
+    over several pixels, the result is the noise that a sum over a disk would show: for that,
+    frames 0 and 1, 2 and 3 and so on should be neighbours in the scan.
     """
     peak = float(frames.max()) - float(frames.min())
     if not peak > 0:
@@ -51,7 +52,9 @@ def measure_noise(frames: np.ndarray, bad_pixels: np.ndarray) -> Noise:
     dark, floor = float(np.median(level[darkest])), _typical(variance[darkest])
     small = _tiles(unit, unusable, 1, 4)
     gain = min(_gain_limit((level, variance), dark, floor, 1), _gain_limit(small, dark, floor, 2))
-    gain, floor = _allow_for_blur(unit, unusable, gain, dark, floor)
+    # Smooth noise-free frames would pass for blurred ones.
+    if floor > _DYNAMIC_RANGE**-2:
+        gain, floor = _allow_for_blur(unit, unusable, gain, dark, floor)
     if gain > 1 / 12 and _is_drawn(unit):
         return Noise(peak / 100, float(frames.min()))
     noise = _without_offset(gain * peak, dark * peak, floor * peak**2)

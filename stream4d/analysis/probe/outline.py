@@ -153,11 +153,16 @@ def _fit_band(
     values = (values - values.min()) / (np.ptp(values) or 1.0)
     x, y = (rows - start.centre[0]) / start.radius, (cols - start.centre[1]) / start.radius
     terms = np.array([np.ones_like(x), x, y, x * y, x * x - y * y])
-    surfaces = terms[:3], terms if uneven and start.radius > 3 else terms[:1]
+    background, lighting = terms[:3], terms if uneven and start.radius > 3 else terms[:1]
+    if start.edge_width > 1.5:
+        # Shifting so soft an edge looks like a slope, so the slope is taken from outside it.
+        outside = np.hypot(x, y) > 1 + 0.5 * band / start.radius
+        slope = np.linalg.lstsq(terms[:3, outside].T, values[outside], rcond=None)[0][1:]
+        background, values = terms[:1], values - slope @ terms[1:3]
     shape = np.array([*start.centre, start.radius, start.edge_width])
     weight = np.ones_like(x)
     for _ in range(12):
-        step, misfit = _gauss_newton_step(rows, cols, values, weight, surfaces, shape)
+        step, misfit = _gauss_newton_step(rows, cols, values, weight, (background, lighting), shape)
         if step is None:
             return None
         width = shape[3]

@@ -13,7 +13,7 @@ from stream4d.analysis.probe.template import Probe
 from stream4d.model.probe import Beam
 
 _MAX_VIEWS = 16
-_NOISE_PIXELS = 2**18
+_NOISE_PIXELS = 2**17
 _CLEAR = 25.0  # The significance at which one view's disk can be outlined and followed.
 
 

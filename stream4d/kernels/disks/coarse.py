@@ -109,9 +109,9 @@ def bin_and_stabilise(
 
 
 @helper
-def _taps(taps: np.ndarray, row: int) -> tuple[float, ...]:
+def _taps(row: np.ndarray) -> tuple[float, ...]:
     """As a tuple, which stays in registers."""
-    return taps[row, 0], taps[row, 1], taps[row, 2], taps[row, 3], taps[row, 4]
+    return row[0], row[1], row[2], row[3], row[4]
 
 
 @helper
@@ -129,8 +129,8 @@ def correlate(
     """Bring the response up to date in the `stale` rows, in standard deviations of the noise."""
     for hole in range(grid.holes.size):
         image[grid.holes[hole]] = image[grid.donors[hole]]
-    down, across = _taps(grid.taps, 0), _taps(grid.taps, 1)
-    down_too, across_too = _taps(grid.taps, 2), _taps(grid.taps, 3)
+    down, across = _taps(grid.taps[0]), _taps(grid.taps[1])
+    down_too, across_too = _taps(grid.taps[2]), _taps(grid.taps[3])
     stride = grid.stride
     for row in range(grid.rows):
         if not stale[row]:
@@ -206,13 +206,6 @@ def highest_around(grid: Grid, response: np.ndarray, row: float, col: float) -> 
 
 
 @helper
-def is_spike(grid: Grid, image: np.ndarray, place: int) -> bool:
-    """Whether a cell stands far above all its neighbours, as one struck by an X-ray does."""
-    vertical = max(image[place - grid.stride], image[place + grid.stride])
-    return image[place] > 1.5 * max(vertical, image[place - 1], image[place + 1]) + 3
-
-
-@helper
 def brightest_beside(grid: Grid, image: np.ndarray, row: float, col: float) -> float:
     """The highest mean of four cells on a circle that a close neighbour would cover."""
     highest = np.float32(0.0)
@@ -244,3 +237,20 @@ def erase(
             image[np.uintp(place)] = min(image[np.uintp(place)], np.float32(level))
     for x in range(max(top - REACH, 0), min(bottom + REACH + 1, grid.rows)):
         stale[x] = True
+
+
+@helper
+def erase_spike(grid: Grid, image: np.ndarray, stale: np.ndarray, near: int) -> bool:
+    """Level the brightest cell about a place if it towers over its neighbours, as an X-ray does."""
+    place = near
+    for middle in range(near - 2 * grid.stride, near + 3 * grid.stride, grid.stride):
+        for other in range(middle - 2, middle + 3):
+            if image[np.uintp(other)] > image[np.uintp(place)]:
+                place = other
+    vertical = max(image[place - grid.stride], image[place + grid.stride])
+    level = np.float64(max(vertical, image[place - 1], image[place + 1]))
+    if image[place] < 1.5 * level + 3:
+        return False
+    row, col = place // grid.stride - MARGIN, place % grid.stride - MARGIN
+    erase(grid, image, stale, 1.0 * row, 1.0 * col, 0.5, level)
+    return True

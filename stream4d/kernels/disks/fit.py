@@ -190,41 +190,26 @@ def _normal_equations(
 
 
 @helper
-def _at(i: int, j: int) -> int:
-    return i * TERMS - i * (i + 1) // 2 + j
-
-
-@helper
-def _eliminate(matrix: np.ndarray, i: int) -> None:
-    inverse = np.float32(1.0) / matrix[_at(i, i)]
-    for j in range(i + 1, TERMS):
-        factor = matrix[_at(i, j)] * inverse
-        for k in range(j, TERMS):
-            matrix[_at(j, k)] -= factor * matrix[_at(i, k)]
-
-
-@helper
 def _solve(m: np.ndarray) -> tuple[float, float, float, float, float, float]:
     """Changes of background, height and height × position; the height's variance, and χ²."""
-    _eliminate(m, 0)
-    _eliminate(m, 1)
-    _eliminate(m, 2)
-    _eliminate(m, 3)
-    level_misfit = m[_at(6, 6)]
-    _eliminate(m, 4)
-    _eliminate(m, 5)
-    misfit = m[_at(6, 6)]
+    level_misfit = 0.0
+    for i in range(TERMS - 1):
+        level_misfit = m[6, 6] if i == 4 else level_misfit
+        inverse, pivot = np.float32(1.0) / m[i, i], load(m, i * LANES)
+        for j in range(i + 1, TERMS):
+            store(m, j * LANES, load(m, j * LANES) - pivot * (m[i, j] * inverse))
+    misfit = m[6, 6]
     # A slope looks much like a shift, so fitting one that is not there costs precision.
     trust = 1.0 - (_SLOPE_EVIDENCE / max(level_misfit - misfit, _SLOPE_EVIDENCE)) ** 2
-    slope_y = trust * m[_at(5, 6)] / m[_at(5, 5)]
-    slope_x = (trust * m[_at(4, 6)] - m[_at(4, 5)] * slope_y) / m[_at(4, 4)]
+    slope_y = trust * m[5, 6] / m[5, 5]
+    slope_x = (trust * m[4, 6] - m[4, 5] * slope_y) / m[4, 4]
     for i in range(4):
-        m[_at(i, 6)] -= m[_at(i, 4)] * slope_x + m[_at(i, 5)] * slope_y
-    y = m[_at(3, 6)] / m[_at(3, 3)]
-    x = (m[_at(2, 6)] - m[_at(2, 3)] * y) / m[_at(2, 2)]
-    height = (m[_at(1, 6)] - m[_at(1, 2)] * x - m[_at(1, 3)] * y) / m[_at(1, 1)]
-    level = (m[_at(0, 6)] - m[_at(0, 1)] * height - m[_at(0, 2)] * x - m[_at(0, 3)] * y) / m[0]
-    return level, height, x, y, 1.0 / m[_at(1, 1)], misfit
+        m[i, 6] -= m[i, 4] * slope_x + m[i, 5] * slope_y
+    y = m[3, 6] / m[3, 3]
+    x = (m[2, 6] - m[2, 3] * y) / m[2, 2]
+    height = (m[1, 6] - m[1, 2] * x - m[1, 3] * y) / m[1, 1]
+    level = (m[0, 6] - m[0, 1] * height - m[0, 2] * x - m[0, 3] * y) / m[0, 0]
+    return level, height, x, y, 1.0 / m[1, 1], misfit
 
 
 @helper

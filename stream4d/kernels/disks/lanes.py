@@ -30,6 +30,12 @@ _FLOAT = ir.FloatType()
 _VECTOR = ir.VectorType(_FLOAT, LANES)
 _ELEMENTS = (ir.IntType(8), ir.IntType(16), _INT, _FLOAT, ir.DoubleType())
 _FUSED = ("contract",)
+# Three rounds of pairwise sums turn eight vectors into one that holds their totals.
+_PAIRINGS = (
+    ((0, 2, 8, 10, 4, 6, 12, 14), (1, 3, 9, 11, 5, 7, 13, 15)),
+    ((0, 2, 8, 10, 4, 6, 12, 14), (1, 3, 9, 11, 5, 7, 13, 15)),
+    ((0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15)),
+)
 _LOOK_AHEAD = 6144  # Bytes.
 
 
@@ -271,23 +277,22 @@ def add_products(_: Any, sums: Any, weight: Any, terms: Any) -> Any:
 
 
 @intrinsic
-def store_totals(_: Any, array: Any, sums: Any) -> Any:
-    """Write each sum's total over its lanes to a float32 array, padded to whole vectors."""
+def store_totals(_: Any, matrix: Any, sums: Any) -> Any:
+    """Total the lanes of `add_products`' sums into the upper triangle of a matrix `LANES` wide."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        level = cgutils.unpack_tuple(builder, args[1])
-        level += [_VECTOR(None)] * (-len(level) % LANES)
-        # Three rounds of pairwise sums turn eight vectors into one that holds their totals.
-        for order in ([0, 2, 8, 10, 4, 6, 12, 14],) * 2 + ([0, 1, 2, 3, 8, 9, 10, 11],):
-            partner = [lane + (1 if order[1] == 2 else 4) for lane in order]
-            level = [
-                builder.fadd(_shuffle(builder, a, b, order), _shuffle(builder, a, b, partner))
-                for a, b in zip(level[::2], level[1::2], strict=True)
-            ]
-        for number, totals in enumerate(level):
-            place = (args[0], context.get_constant(types.intp, number * LANES))
-            address = _address(context, builder, signature, place, _FLOAT)
-            builder.store(totals, address, align=1)
+        left = cgutils.unpack_tuple(builder, args[1])
+        terms = math.isqrt(2 * len(left))
+        for row in range(terms):
+            level = [_VECTOR(None)] * row + left[: terms - row] + [_VECTOR(None)] * (LANES - terms)
+            del left[: terms - row]
+            for order, partners in _PAIRINGS:
+                level = [
+                    builder.fadd(_shuffle(builder, a, b, order), _shuffle(builder, a, b, partners))
+                    for a, b in zip(level[::2], level[1::2], strict=True)
+                ]
+            place = (args[0], context.get_constant(types.intp, row * LANES))
+            builder.store(level[0], _address(context, builder, signature, place, _FLOAT), align=1)
         return context.get_dummy_value()
 
-    return types.none(array, sums), generate
+    return types.none(matrix, sums), generate

@@ -17,12 +17,12 @@ from stream4d.kernels.disks.coarse import (
     brightest_beside,
     correlate,
     erase,
+    erase_spike,
     highest_around,
-    is_spike,
     list_maxima,
     vertex,
 )
-from stream4d.kernels.disks.fit import BACKGROUND, HEIGHT, Frame, Model, X, Y, fit_disk
+from stream4d.kernels.disks.fit import BACKGROUND, HEIGHT, TERMS, Frame, Model, X, Y, fit_disk
 from stream4d.kernels.disks.lanes import KERNEL_OPTIONS, LANES, aligned_zeros, helper
 
 MAX_DISKS = 2048
@@ -58,7 +58,7 @@ def make_scratch(grid: Grid, model: Model) -> Scratch:
         maxima=np.empty(MAX_DISKS + 1, np.intp),
         disks=np.empty((MAX_DISKS, 4)),
         patch=aligned_zeros(len(model.runs) + 1, 3, LANES),
-        matrix=aligned_zeros(4 * LANES),
+        matrix=aligned_zeros(TERMS, LANES),
     )
 
 
@@ -170,10 +170,7 @@ def _compiled(sources: int) -> Callable[..., None]:
                         and fit_disk(frame, model, disks, count, count, threshold)
                     ):
                         count += _is_new(disks, count, spacing)
-                    elif is_spike(grid, work.image, place):
-                        row, col = place // grid.stride - MARGIN, place % grid.stride - MARGIN
-                        level = np.float64(work.image[place - 1])
-                        erase(grid, work.image, work.stale, 1.0 * row, 1.0 * col, 0.5, level)
+                    elif erase_spike(grid, work.image, work.stale, place):
                         spikes = True
                 if count == before and not spikes:
                     break
