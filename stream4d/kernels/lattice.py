@@ -218,7 +218,7 @@ def _search(
                 continue
             trial = _grow(points, trial)
             evidence, share = _judge(points, trial, spacing, tally)
-            if evidence > best_evidence and share >= MIN_SHARE:
+            if evidence > best_evidence:
                 best, best_evidence, best_share = _reduced(trial), evidence, share
     return best, best_evidence, best_share
 
@@ -307,8 +307,8 @@ def _match(
     own, own_evidence = best, 0.0
     for searched in range(2):
         if searched:
-            own, own_evidence, _ = _search(points, start, radius, work)
-            if own_evidence < MIN_EVIDENCE_NEW:
+            own, own_evidence, share = _search(points, start, radius, work)
+            if own_evidence < MIN_EVIDENCE_NEW or share < MIN_SHARE:
                 break
             if len(grains) == 0:
                 return 0, own, own_evidence

@@ -138,6 +138,10 @@ def plan_refinement(
         best = sample.sharpened(sample.best_degree(best))
         if not best.error < CLEARLY_BETTER * before:
             break
+    if USUAL_DEGREE < best.refiner.degree < MAX_DEGREE:
+        # Bias that grows outwards looks like strain, not scatter: where it is likely, go one up.
+        richer = sample.attempt(best.probe, best.refiner.degree + 1, best.blurred)
+        best = richer if richer.error < NO_WORSE * best.error else best
     # A probe whose own edge is soft leaves the surface unblurred.
     soft = sample.attempt(best.probe, best.refiner.degree, 0.0)
     best = soft if soft.error < WORTHWHILE * best.error else best

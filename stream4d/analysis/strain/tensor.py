@@ -124,16 +124,18 @@ def map_strain(
     order = np.argsort(labels.ravel(), kind="stable")
     edges = np.searchsorted(labels.ravel()[order], np.arange(len(references) + 1))
     for grain, members in enumerate(np.split(order, edges)[1:-1]):
-        variance = errors.flat[members] ** 2
+        own, error = bases[members] @ to_axes, errors.flat[members]
         if grain == referenced and given is not None:
-            reference = given @ to_axes
+            reference, doubt = given @ to_axes, 0.0
         elif grain == referenced and region is not None:
             reference = _region_basis(bases[region] @ to_axes, errors.flat[region])
-            variance += 1 / np.sum(1 / (errors.flat[region] ** 2 + 1e-18))
+            doubt = 1 / np.sum(1 / (errors.flat[region] ** 2 + 1e-18))
         else:
-            reference = median_basis(bases[members] @ to_axes)
-        maps[:4, members] = strain_between(bases[members] @ to_axes, reference)
-        maps[4, members] = np.sqrt(variance)
+            reference, doubt = median_basis(own), None
+        maps[:4, members] = strain = strain_between(own, reference)
+        if doubt is None:  # A median averages only the positions that lie within noise of it.
+            doubt = np.mean(error**2) / max(np.sum(np.abs(strain[:2]) < error) / 2, 2)
+        maps[4, members] = np.sqrt(error**2 + doubt)
         references[grain] = reference @ np.linalg.inv(to_axes)
     shown = _shown(np.diff(edges), referenced)
     return StrainMap(maps.reshape(5, *labels.shape), labels, references, shown)

@@ -103,7 +103,7 @@ def _find_grains(scan: Scan) -> LatticeMap:
     lattices = confirm_grains(lattices, peaks.counts, min_fraction=min_fraction)
     if not len(lattices.grains):
         raise Skip(
-            "no sizeable grain shows a single lattice, as over vacuum, glass or a fine polycrystal: "
+            "no sizeable grain shows one lattice, as over vacuum, glass or a fine polycrystal: "
             'analyses=["strain"] looks for rare grains, a lower disks.threshold for faint ones'
         )
     return lattices
