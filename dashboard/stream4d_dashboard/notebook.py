@@ -121,8 +121,7 @@ def _picture(picture: Picture) -> models.Plot:
 def _mapper(picture: Picture, scale: colours.Scale) -> models.ColorMapper:
     codes = colours.hex_colours(picture.colours)
     if picture.colours == "labels":
-        count = min(int(scale.high) + 1, 1024)
-        codes = [codes[0], *(codes[1 + label % (len(codes) - 1)] for label in range(count))]
-        scale = colours.Scale(-1.5, count - 0.5)
+        labels = range(int(scale.high + 0.5))
+        codes = [codes[0], *(codes[1 + label % (len(codes) - 1)] for label in labels)]
     kind = models.LogColorMapper if scale.log else models.LinearColorMapper
     return kind(palette=codes, low=scale.low, high=scale.high, nan_color="#00000000")

@@ -4,6 +4,7 @@ Bokeh is never imported here, so it cannot hold up the pipeline's threads. Its p
 with the first request, and again with the next one if it should crash.
 """
 
+import contextlib
 import errno
 import ipaddress
 import logging
@@ -96,11 +97,21 @@ class Dashboard:
         # The standard library's way of handing a socket to another process, on any system.
         handle = bytes(ForkingPickler.dumps(self._socket))
         key = bytes(multiprocessing.current_process().authkey)
-        self._helper.call(partial(link.start, self._site, handle, key), self._watch)
+        try:
+            self._helper.call(partial(link.start, self._site, handle, key), self._watch)
+        except Exception:
+            self._turn_away()
+            raise
         answer = None
         while not self._closed.is_set():
             method, arguments = self._helper.call(partial(link.exchange, answer), self._watch)
             answer = self._ask_monitor(method, arguments)
+
+    def _turn_away(self) -> None:
+        """Drop the waiting requests, each of which would start another doomed process."""
+        with contextlib.suppress(OSError):
+            while select.select([self._socket], [], [], 0)[0]:
+                self._socket.accept()[0].close()
 
     def _watch(self) -> None:
         if self._closed.is_set():

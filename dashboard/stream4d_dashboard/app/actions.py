@@ -13,7 +13,7 @@ from stream4d_dashboard.app.derived import Orientation
 from stream4d_dashboard.app.draft import Draft
 from stream4d_dashboard.app.pane import Pane
 from stream4d_dashboard.app.selection import Selection
-from stream4d_dashboard.app.viewer import Viewer
+from stream4d_dashboard.app.viewer import USUAL_MAP, Viewer
 from stream4d_dashboard.figures.colours import Contrast
 from stream4d_dashboard.figures.kinds import Picture, Window
 
@@ -36,6 +36,9 @@ class Actions:
         """A stage's chief map and pattern go to the large views."""
         viewer = self._viewer
         viewer.tab, viewer.page = name, 0
+        if not name:
+            self.show("real", USUAL_MAP)
+        viewer.diffraction.choose("pattern")
         if viewer.gallery and name in viewer.gallery.scene.stages:
             for figure in reversed(viewer.gallery.stage(name)):
                 self.enlarge(figure.key)
@@ -133,7 +136,7 @@ class Actions:
         if name := self._viewer.active_detector:
             self._set_detector(name, None)
             if name not in ("bf", "abf", "adf"):
-                self.show("real", "image_adf")
+                self.show("real", USUAL_MAP)
 
     def try_threshold(self, text: str) -> None:
         if (threshold := _number(text)) <= 0:

@@ -25,17 +25,25 @@ from stream4d_dashboard.scene import Scene
 
 _FRESH_SECONDS = 0.03
 _PATTERN_SECONDS = 0.5
-_CALM_SECONDS = 2.0
+_SETTINGS_SECONDS = 1.0
 # The share of a core for each derived product: as a rule, and when the pipeline is pressed.
 _SHARES = {False: 0.05, True: 0.005}
 
 
 @dataclass(frozen=True, eq=False)
 class News:
-    """The pipeline as it stands. `settings` are those that the next scan will be given."""
+    """The pipeline as it stands.
+
+    Attributes
+    ----------
+    pressed_seconds
+        For how long the pipeline has needed all the cores.
+    settings
+        Those that the next scan will be given.
+    """
 
     status: Status
-    pressed: bool
+    pressed_seconds: float
     subject: Subject | None
     phase: Phase | None
     settings: Mapping[str, Any]
@@ -62,7 +70,8 @@ class Feed:
         self._lock = threading.Lock()
         self._news: News | None = None
         self._mirror: _Mirror | None = None
-        self._read_at = self._pressed_at = self._settings_at = -np.inf
+        self._read_at = self._settings_at = -np.inf
+        self._pressed_since: float | None = None
         self._settings: Mapping[str, Any] = {}
 
     def news(self, *, afresh: bool = False) -> News:
@@ -76,10 +85,9 @@ class Feed:
         snapshot = self.monitor.snapshot(self._mirror.cursor if self._mirror else None)
         self._read_at = now = time.monotonic()
         scan, mirror = snapshot.status.scan, self._mirror
-        if snapshot.pressed:
-            self._pressed_at = now
-        pressed = bool(scan and scan.running) and now - self._pressed_at < _CALM_SECONDS
-        if afresh or now - self._settings_at > _CALM_SECONDS:
+        self._pressed_since = (self._pressed_since or now) if snapshot.pressed else None
+        pressed = now - (self._pressed_since or now)
+        if afresh or now - self._settings_at > _SETTINGS_SECONDS:
             self._settings, self._settings_at = self.monitor.settings(), now
         if mirror and (not scan or scan.serial != mirror.frames.serial):
             mirror = None
@@ -88,7 +96,7 @@ class Feed:
         self._mirror = mirror
         if not scan or not mirror:
             return News(snapshot.status, pressed, None, None, self._settings)
-        subject = mirror.update(snapshot, scan, _SHARES[pressed] if scan.running else 0.5)
+        subject = mirror.update(snapshot, scan, _SHARES[snapshot.pressed] if scan.running else 0.3)
         return News(snapshot.status, pressed, subject, mirror.phase.value, self._settings)
 
 
@@ -124,7 +132,8 @@ class _Mirror:
             path = scan.path or snapshot.status.out / f"unsaved-{scan.serial}"
             self._subject = Subject(path, self._scene(scan), self._setup, self.frames, None, latest)
             self._made_from = made_from
-        self._derive(self._subject, share)
+        if scan.path not in snapshot.status.finished:
+            self._derive(self._subject, share)
         return self._subject
 
     def _take(self, snapshot: Snapshot) -> None:

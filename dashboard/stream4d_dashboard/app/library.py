@@ -1,6 +1,7 @@
 """The finished scans in the output folder. No file stays open, since others revise them."""
 
 import contextlib
+import os
 import time
 from functools import lru_cache
 from pathlib import Path
@@ -22,33 +23,30 @@ from stream4d.model.setup import Setup
 from stream4d_dashboard.app.subject import Subject
 from stream4d_dashboard.scene import scene_of
 
-_MOST_LISTED = 500
-_LISTING_SECONDS = 1.0
+_MOST_LISTED = 300
+_LISTING_SECONDS = 5.0
 _PIXELS_AT_ONCE = 2**24
 
 
 class Library:
     def __init__(self, folder: Path, first: Path | None) -> None:
         self.folder, self._first = folder, first
-        self._listed_at = -_LISTING_SECONDS
+        self._listed: tuple[int, float] = (0, -_LISTING_SECONDS)
         self._paths: list[Path] = []
 
     def paths(self) -> list[Path]:
-        """Newest first."""
-        if time.monotonic() - self._listed_at >= _LISTING_SECONDS:
-            born = {}
-            for path in self.folder.glob("*.emd"):
-                with contextlib.suppress(OSError):
-                    if self.holds(path):
-                        born[path] = path.stat().st_mtime
-            paths = sorted(born, key=born.__getitem__, reverse=True)[:_MOST_LISTED]
-            self._paths = paths + [self._first] * (self._first not in (None, *paths))  # type: ignore[operator]
-            self._listed_at = time.monotonic()
-        return self._paths
-
-    def holds(self, path: Path) -> bool:
-        """Whether it is a file in the folder itself, and not a link to elsewhere."""
-        return path.is_file() and path.resolve().parent == self.folder.resolve()
+        """Newest first. Links are left out, as they may lead out of the folder."""
+        with contextlib.suppress(OSError):
+            changed, now = self.folder.stat().st_mtime_ns, time.monotonic()
+            # Some file systems keep a folder's time coarsely, or not at all.
+            if changed != self._listed[0] or now - self._listed[1] > _LISTING_SECONDS:
+                with os.scandir(self.folder) as entries:
+                    scans = [e for e in entries if e.name.endswith(".emd") and _is_own(e)]
+                scans.sort(key=lambda entry: -entry.stat().st_mtime)
+                self._paths = [Path(entry) for entry in scans[:_MOST_LISTED]]
+                self._listed = changed, now
+        unlisted = [self._first] if self._first and self._first not in self._paths else []
+        return self._paths + unlisted
 
     def named(self, name: str) -> Path:
         for path in self.paths():
@@ -58,7 +56,11 @@ class Library:
 
     def report_of(self, path: Path) -> Path | None:
         report = path.with_suffix(".html")
-        return report if self.holds(report) else None
+        return report if _is_own(report) else None
+
+
+def _is_own(entry: Path | os.DirEntry[str]) -> bool:
+    return entry.is_file() and not entry.is_symlink()
 
 
 def open_subject(path: Path) -> Subject:

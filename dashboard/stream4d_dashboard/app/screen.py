@@ -10,7 +10,7 @@ from markupsafe import Markup
 from stream4d.analysis.disks.finder import DiskFinder, make_finder
 from stream4d.model.data import DiffractionSlice
 from stream4d.model.setup import Setup
-from stream4d_dashboard.app import controls, header, shapes
+from stream4d_dashboard.app import controls, header, shapes, tiles
 from stream4d_dashboard.app.derived import Rings
 from stream4d_dashboard.app.pane import Drawing, Pane
 from stream4d_dashboard.app.subject import Subject
@@ -21,11 +21,10 @@ from stream4d_dashboard.figures.kinds import Figure, Picture
 from stream4d_dashboard.figures.markup import NOTHING, html, stage_summary
 from stream4d_dashboard.figures.summary import stage_values
 
-TILES = [f"tile{number}" for number in range(12)]
+TILES = [f"tile{number}" for number in range(tiles.CELLS)]
 PANES = ["real", "diffraction", "profile", *TILES]
 _SMALL_SECONDS = 0.6
 _SMALL_AT_ONCE = 2
-_SPARE = ("image_total", "dp_max", "dp_mean")
 
 _rings = lru_cache(maxsize=4)(Rings)
 
@@ -70,12 +69,15 @@ class Screen:
                 drawings[pane.name], pane.drawing = pane.drawing, None
         return Changes(changed, drawings)
 
+    def notice_only(self) -> Changes:
+        """For when nothing else can be drawn."""
+        notice, before = header.notice(self._viewer), self._sent.get("notice")
+        self._sent["notice"] = notice
+        return Changes([notice] * (notice != before), {})
+
     def _real(self) -> Markup:
         viewer, pane = self._viewer, self._viewer.real
-        gallery, subject = viewer.gallery, viewer.subject
-        figure = gallery and gallery.find(pane.key)
-        if gallery and not figure and not viewer.active_detector:
-            figure = gallery.find("image_adf")
+        subject, figure = viewer.subject, viewer.gallery and viewer.gallery.find(viewer.map_key)
         pane.show(figure, self.pixels, moving=viewer.moving)
         marks = []
         region = subject and subject.setup and subject.setup.settings.strain.reference
@@ -168,9 +170,9 @@ class Screen:
         """The profile and tiles. In mid-scan they take turns, to keep the large views prompt."""
         viewer, now = self._viewer, time.monotonic()
         figures, about = self._tab_content()
-        pages = _pages(figures)
+        pages = tiles.pages(figures)
         page = min(viewer.page, len(pages) - 1)
-        shown, columns = pages[page], _columns(pages[page])
+        shown, columns = pages[page], tiles.columns(pages[page])
         wanted = dict(zip(self._tiles, [*shown, *[None] * len(TILES)], strict=False))
         wanted[self._profile] = self._radial_profile()
         behind = [
@@ -187,17 +189,18 @@ class Screen:
         for pane in self._tiles:
             is_large = pane.figure is not None and pane.figure.key in large
             elements.append(pane.markup(style="enlarged" * is_large))
-        if len(pages) > 1:
-            turns = [button(str(n + 1), ("turn_page", n), on=n == page) for n in range(len(pages))]
-            about += html('<div class="pages">{}{}</div>', remark("Page"), group(*turns))
-        template = '<div id="about" data-columns="{}">{}</div>'
-        return [*elements, html(template, columns, about)]
+        turns = [button(str(n + 1), ("turn_page", n), on=n == page) for n in range(len(pages))]
+        pager = remark("Page") + group(*turns) if len(pages) > 1 else NOTHING
+        elements += [html('<div id="about">{}</div>', about), tiles.grid(shown, columns)]
+        return [*elements, html('<div id="pages">{}</div>', pager)]
 
     def _radial_profile(self) -> Figure | None:
         subject, pattern = self._viewer.subject, self._viewer.diffraction.figure
-        if not subject or not subject.setup or not isinstance(pattern, Picture):
+        if not subject or not subject.setup or not self._viewer.gallery:
             return None
-        if not _is_as_recorded(pattern, subject):
+        if not isinstance(pattern, Picture) or not _is_as_recorded(pattern, subject):
+            pattern = self._viewer.gallery.find("dp_mean")
+        if not isinstance(pattern, Picture):
             return None
         fresh = time.monotonic() - self._drawn_at["profile"] < _SMALL_SECONDS
         if self._profile.figure and (
@@ -213,10 +216,7 @@ class Screen:
             return [], NOTHING
         overview = [self._find(gallery, figure.key) or figure for figure in gallery.overview()]
         if viewer.tab not in stages:
-            # These are a click away in the large views, so they are not worth a second page.
-            while _cells(overview) > len(TILES) and overview[-1].key in _SPARE:
-                overview.pop()
-            return overview, NOTHING
+            return tiles.trimmed(overview), NOTHING
         report, progress = stages[viewer.tab], header.own_progress(viewer)
         if report and not progress:
             figures = gallery.stage(viewer.tab) if report.status == "done" else []
@@ -239,30 +239,3 @@ def _is_as_recorded(picture: Picture, subject: Subject) -> bool:
     """Whether a picture is on the detector's own grid, so that detectors can be drawn on it."""
     moved = picture.key in ("bvm_calibrated", "probe")
     return picture.extent == subject.scene.frame_shape and not moved
-
-
-def _pages(figures: list[Figure]) -> list[list[Figure]]:
-    """A picture takes one cell of the grid, and a chart or a table a row of three."""
-    pages: list[list[Figure]] = [[]]
-    for figure in figures:
-        if _cells([*pages[-1], figure]) > len(TILES):
-            pages.append([])
-        pages[-1].append(figure)
-    return pages
-
-
-def _cells(figures: list[Figure]) -> int:
-    return sum(1 if isinstance(figure, Picture) else 3 for figure in figures)
-
-
-def _columns(figures: list[Figure]) -> int:
-    """The number of columns in which the pictures come out largest."""
-    aspects = [f.extent[1] / f.extent[0] for f in figures if isinstance(f, Picture)]
-
-    def area(columns: int) -> float:
-        rows = -(-len(aspects) // columns) + len(figures) - len(aspects)
-        # In widths of the grid, which is half as tall again, less each tile's title and key.
-        width, height = 1 / columns, max(1.4 / max(rows, 1) - 0.09, 0)
-        return sum(min(width, height * aspect) ** 2 / aspect for aspect in aspects)
-
-    return max((1, 2, 3), key=area)

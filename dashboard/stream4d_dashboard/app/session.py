@@ -5,7 +5,6 @@ frozen or hidden page costs nothing, and a slow one skips screens rather than qu
 """
 
 import json
-import logging
 import queue
 import threading
 import time
@@ -29,8 +28,6 @@ from stream4d_dashboard.app.viewer import Viewer
 from stream4d_dashboard.figures.kinds import Chart
 from stream4d_dashboard.figures.markup import asset
 from stream4d_dashboard.figures.plots import ChartPlot, PixelPlot
-
-log = logging.getLogger("stream4d")
 
 _SCREEN_SECONDS = 0.08
 _IDLE_SECONDS = 0.12
@@ -131,10 +128,10 @@ class Session:
         return True
 
     def _interval(self) -> float:
-        news = self._viewer.news
-        if news and news.pressed:
-            return _PRESSED_SECONDS
-        return _IDLE_SECONDS if self._painted else _SCREEN_SECONDS
+        """The longer the pipeline is pressed the rarer the screens, so a burst costs little."""
+        pressed = self._viewer.news.pressed_seconds if self._viewer.news else 0.0
+        usual = _IDLE_SECONDS if self._painted else _SCREEN_SECONDS
+        return min(max(usual, 2 * pressed), _PRESSED_SECONDS)
 
     def _update(self, *, afresh: bool) -> None:
         try:
@@ -145,10 +142,9 @@ class Session:
             self._viewer.tell(explain(error))
         try:
             changes = self._screen.changes()
-        except Exception:
-            log.exception("the dashboard could not draw its screen")
-            time.sleep(_PRESSED_SECONDS)
-            return
+        except Exception as error:
+            self._viewer.tell(f"the screen could not be drawn: {explain(error)}")
+            changes = self._screen.notice_only()
         if changes.elements or changes.drawings:
             self._painted = False
             try:

@@ -20,6 +20,7 @@ from stream4d_dashboard.app.subject import Subject
 from stream4d_dashboard.figures.gallery import Gallery
 from stream4d_dashboard.figures.kinds import Window
 
+USUAL_MAP = "image_adf"
 _NOTICE_SECONDS = 6.0
 
 
@@ -40,7 +41,7 @@ class Viewer:
 
     def __init__(self, library: Library, feed: Feed | None, chosen: Path | None) -> None:
         self.library, self.feed, self.chosen = library, feed, chosen
-        self.real, self.diffraction = Pane("real", "image_adf"), Pane("diffraction", "pattern")
+        self.real, self.diffraction = Pane("real", USUAL_MAP), Pane("diffraction", "pattern")
         self.tab, self.page, self.material = "", 0, "Au"
         self.threshold: float | None = None
         self.orientation: Orientation | None = None
@@ -75,10 +76,17 @@ class Viewer:
         return self.steers and bool(self.scan and self.scan.running)
 
     @property
+    def map_key(self) -> str:
+        """The map in the large view: the chosen one, unless this scan has no such map."""
+        key = self.real.key
+        coming = self.sketch and key == f"image_{self.sketch[0]}"
+        return key if coming or (self.gallery and self.gallery.find(key)) else USUAL_MAP
+
+    @property
     def active_detector(self) -> str:
         """The detector whose image is in the large view; empty for any other map."""
-        name = self.real.key.removeprefix("image_")
-        return name if self.real.key.startswith("image_") and self.shape_of(name) else ""
+        name = self.map_key.removeprefix("image_")
+        return name if self.map_key.startswith("image_") and self.shape_of(name) else ""
 
     def shape_of(self, name: str) -> Shape | None:
         if self.sketch and self.sketch[0] == name:
@@ -125,6 +133,9 @@ class Viewer:
             self.selection.gather(self.subject)
         if self.sketch and not self.dragging and not (self.draft and self.draft.working):
             self.sketch = None
+        setup = self.subject and self.subject.setup
+        if setup and setup.settings.disks.threshold == self.threshold:
+            self.threshold = None
 
     def _saved(self, live: Subject | None) -> Subject | None:
         if not self.steers:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 from markupsafe import Markup
@@ -12,6 +13,7 @@ Order = tuple[Any, ...]
 """An action's name and first arguments."""
 
 
+@lru_cache(maxsize=256)
 def button(
     label: str,
     order: Order,
@@ -27,10 +29,15 @@ def button(
 
 
 def menu(name: str, order: Order, options: Mapping[str, str], chosen: str) -> Markup:
+    return _menu(name, order, tuple(options.items()), chosen)
+
+
+@lru_cache(maxsize=32)
+def _menu(name: str, order: Order, options: tuple[tuple[str, str], ...], chosen: str) -> Markup:
     option = '<option value="{}" {}>{}</option>'
     parts = (
         html(option, clipped(value), "selected" * (value == chosen), clipped(label, 60))
-        for value, label in options.items()
+        for value, label in options
     )
     template = '<select aria-label="{}" data-change="{}">{}</select>'
     return html(template, name, json.dumps(order), join(parts))

@@ -13,11 +13,14 @@ from stream4d_dashboard.figures.kinds import Colours, Limits, Picture, Window
 CATEGORIES = (
     *("#4cc9f0", "#ffb454", "#7bd88f", "#ff6b8b", "#b79cff", "#f5e663"),
     *("#3d7dd8", "#d9783c", "#2fa690", "#e9a6d6", "#9aa657", "#c9d4e3"),
+    *("#a6f0e4", "#b5453f", "#c4e84f", "#7a54c9", "#8a6a45", "#ffd9b8"),
+    *("#1f6f8b", "#d63fa6", "#3f8a3a", "#7f8ba3", "#c79a1f", "#9cc2ff"),
 )
 _UNLABELLED = "#2a303b"
 _HUES, _SHADES = 72, 40
-_SAMPLE = 2**14
+_SAMPLE = 2**13
 _LOG_RANGE = 1e5
+_MOST_LABELS = 10_000
 
 
 @dataclass(frozen=True)
@@ -46,21 +49,21 @@ class Scale:
         return bool(np.abs(ends[0] - ends[1]).max() <= share * (ends[0, 1] - ends[0, 0]))
 
 
-def sample(data: np.ndarray, most: int = _SAMPLE) -> np.ndarray:
+def sample(data: np.ndarray) -> np.ndarray:
     """Some of the finite values, spread evenly."""
     flat = data.ravel()
     # An odd step does not keep to the same few columns of a scan whose width is a power of two.
-    values = flat[:: flat.size // most | 1]
+    values = flat[:: flat.size // _SAMPLE | 1]
     values = values[np.isfinite(values)]
-    if len(values) < min(256, flat.size) and flat.size > most:
-        values = flat[np.isfinite(flat)][:most]
+    if len(values) < min(256, flat.size) and flat.size > _SAMPLE:
+        values = flat[np.isfinite(flat)][:_SAMPLE]
     return values.astype(np.result_type(values, np.float64))
 
 
-def symmetric_limits(values: np.ndarray) -> Limits:
+def robust_reach(values: np.ndarray) -> float:
+    """The size that few of the values exceed; zero only if all are."""
     reach = float(np.percentile(np.abs(values), 99)) if len(values) else 0.0
-    reach = reach or float(np.abs(values).max(initial=0)) or 1.0
-    return -reach, reach
+    return reach or float(np.abs(values).max(initial=0))
 
 
 def can_be_log(picture: Picture) -> bool:
@@ -69,6 +72,9 @@ def can_be_log(picture: Picture) -> bool:
 
 def choose_scale(picture: Picture, contrast: Contrast = Contrast()) -> Scale:
     """Limits that a few wild values do not move, unless the viewer has set them."""
+    if picture.colours == "labels":
+        last = picture.data[np.isfinite(picture.data)].max(initial=0)
+        return Scale(-1.5, min(int(last), _MOST_LABELS) + 0.5)
     log = can_be_log(picture) and (picture.log if contrast.log is None else contrast.log)
     low, high = picture.limits if picture.limits and not log else _automatic(picture, log)
     if picture.colours in ("diverging", "wheel"):
@@ -84,13 +90,13 @@ def choose_scale(picture: Picture, contrast: Contrast = Contrast()) -> Scale:
 
 def _automatic(picture: Picture, log: bool) -> Limits:
     values = sample(picture.data)
-    values = (np.abs(values) if picture.colours == "wheel" else values) * picture.factor
+    values *= picture.factor
     if picture.colours in ("diverging", "wheel"):
-        return symmetric_limits(values)
+        return 0.0, robust_reach(values) or 1.0
     if not len(values):
         return 0.0, 1.0
-    if picture.colours == "labels" or picture.data.dtype == bool:
-        return 0.0, max(float(np.nanmax(picture.data)), 1.0)
+    if picture.data.dtype == bool:
+        return 0.0, 1.0
     low, high = _bulk(values) if picture.space == "real" else np.percentile(values, [0.5, 99.5])
     if picture.space == "diffraction" or high <= low:
         # Spots cover few pixels, which a sample would miss.
@@ -100,8 +106,10 @@ def _automatic(picture: Picture, log: bool) -> Limits:
         high = high if high > low else float(finite.max()) * picture.factor
     if log and len(positive := values[values > 0]):
         floor = np.percentile(positive, 20 if picture.space == "diffraction" else 0.5)
-        # Where most pixels are empty the faintest ones must stand out from them.
-        low = max(floor / (2 if len(positive) < 0.8 * len(values) else 1), high / _LOG_RANGE)
+        if len(positive) < 0.8 * len(values):
+            # Where many pixels are empty the faintest ones must stand out from them.
+            floor = np.percentile(positive, 10) / 2
+        low = max(floor, high / _LOG_RANGE)
     return float(low), float(high)
 
 

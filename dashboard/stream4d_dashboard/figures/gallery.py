@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from stream4d.model.data import Curve, DiffractionSlice, PointList, RealSlice, Result
-from stream4d_dashboard.figures.colours import sample, symmetric_limits
+from stream4d_dashboard.figures.colours import robust_reach, sample
 from stream4d_dashboard.figures.kinds import Chart, Figure, Limits, Picture, Table
 from stream4d_dashboard.figures.looks import LOOKS, MINOR, SHARED_CHARTS, SHARED_SCALES, look_of
 from stream4d_dashboard.scene import Scene
@@ -46,7 +46,10 @@ class Gallery:
         staged = {name for report in self.scene.stages.values() for name in report.results}
         own = [n for n in self._worth_showing(self.results) if n not in LOOKS]
         own = [name for name in own if name not in staged or name.startswith("image_")]
-        return self._all([*_USUAL_IMAGES, *own, *_HEADLINES, "image_total"])
+        figures = self._all([*_USUAL_IMAGES, *own, *_HEADLINES, "image_total"])
+        classes = self.find("class_labels")
+        lone = isinstance(classes, Picture) and not (classes.data > 0).any()
+        return [figure for figure in figures if not (lone and figure is classes)]
 
     def stage(self, name: str) -> list[Figure]:
         names = self._worth_showing(self.scene.stages[name].results)
@@ -64,17 +67,24 @@ class Gallery:
         return [figure for name in names for figure in self.figures(name)]
 
     def _worth_showing(self, names: Iterable[str]) -> list[str]:
-        """Those that are not part of another's figure, nor a mask that is the same all over."""
         return [
             name
             for name in names
-            if name in self.results
-            and name not in self._parts
-            and not ((data := self.results[name].data).dtype == bool and data.all() == data.any())
+            if name in self.results and name not in self._parts and not self._says_nothing(name)
         ]
+
+    def _says_nothing(self, name: str) -> bool:
+        """A mask, an origin or a single grain that is the same all over, or a map's double."""
+        data = self.results[name].data
+        if name == "strain_per_grain" and "strain_exx" in self.results:
+            return np.allclose(data[0], self.results["strain_exx"].data, atol=1e-6, equal_nan=True)
+        if name in ("strain_grains", "halo_labels"):
+            return bool(data.max(initial=0) < 1)
+        return (data.dtype == bool or name in ("origin_x", "origin_y")) and _is_uniform(data)
 
     @cached_property
     def _parts(self) -> set[str]:
+        """The results that are part of another's figure, or are not drawn unless asked for."""
         axes = {result.axis for result in self.results.values() if isinstance(result, Curve)}
         joined = (
             name
@@ -82,11 +92,7 @@ class Gallery:
             for name in names
             if name != first and first in self.results
         )
-        parts = axes.union(joined, MINOR)
-        grains = self.results.get("strain_grains")
-        if grains is not None and grains.data.max(initial=0) < 1:
-            parts |= {"strain_grains", "strain_per_grain"}
-        return parts
+        return axes.union(joined, MINOR)
 
     def _make(self, name: str) -> list[Figure]:
         result = self.results[name]
@@ -149,9 +155,9 @@ class Gallery:
 
     def _shared_limits(self, name: str) -> Limits | None:
         group = next((names for names in SHARED_SCALES if name in names), ())
-        maps = [self.results[other].data for other in group if other in self.results]
-        factor = look_of(name).factor
-        return min((symmetric_limits(sample(m, 4096) * factor) for m in maps), default=None)
+        reaches = [_reach(self.results[other]) for other in group if other in self.results]
+        reach = max(reaches, default=0) * look_of(name).factor
+        return (-reach, reach) if reach else None
 
     def _chart(self, name: str, curve: Curve) -> Chart:
         look, length = look_of(name), curve.data.shape[-1] if curve.data.ndim else 1
@@ -177,6 +183,16 @@ class Gallery:
         keys = {"electron": "counting_threshold", "X-ray": "counting_xray_threshold"}
         stats = self.scene.stats
         return tuple((label, stats[key]) for label, key in keys.items() if stats.get(key))
+
+
+def _is_uniform(data: np.ndarray) -> bool:
+    return not data.size or bool((data == data.flat[0]).all())
+
+
+@lru_cache(maxsize=8)
+def _reach(result: Result) -> float:
+    """Remembered, as a live map outlasts many scenes."""
+    return robust_reach(sample(result.data))
 
 
 def _layer(picture: Picture, number: int, label: str) -> Picture:

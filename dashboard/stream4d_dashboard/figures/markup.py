@@ -10,7 +10,7 @@ from importlib import resources
 from typing import Any
 
 import numpy as np
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from stream4d.model.record import StageReport
 from stream4d_dashboard.figures.colours import CATEGORIES, Scale, hex_colours
@@ -20,12 +20,22 @@ from stream4d_dashboard.figures.looks import spoken
 NOTHING = Markup()
 MOST_ASPECT = 24
 """A scan thinner than this, such as a line scan, is widened so that it can be seen."""
-_MOST_ROWS, _MOST_COLUMNS, _MOST_LABELS = 40, 16, 12
+_UNITS = {
+    "_deg": "°",
+    "_px": " px",
+    "_per_A3": " Å⁻³",
+    "_per_A": " Å⁻¹",
+    "_A": " Å",
+    "_rad": " rad",
+}
+_MOST_ROWS, _MOST_COLUMNS, _MOST_LABELS = 40, 16, len(CATEGORIES)
 
 
-def html(template: str, *values: Any, **named: Any) -> Markup:
+def html(template: str, *values: Any) -> Markup:
     """A template filled with escaped values. Values that are markup already stay so."""
-    return Markup(template).format(*values, **named)
+    # Several times quicker than Markup.format, and a screen takes hundreds of these.
+    safe = [v if isinstance(v, Markup | int | float) else escape(v) for v in values]
+    return Markup(template.format(*safe))
 
 
 def join(parts: Iterable[Markup]) -> Markup:
@@ -120,7 +130,7 @@ def colour_key(picture: Picture, scale: Scale) -> Markup:
     """What the colours mean."""
     units = clipped(picture.units, 24).replace("pixels", "px")
     if picture.colours == "labels":
-        count = int(np.nanmax(picture.data, initial=-1)) + 1
+        count = int(scale.high + 0.5)
         names = [*picture.labels, *map(str, range(len(picture.labels), min(count, _MOST_LABELS)))]
         return swatches(names[:count], more=count - _MOST_LABELS)
     if picture.colours == "wheel":
@@ -183,15 +193,18 @@ def table(figure: Table) -> Markup:
 def facts(values: Mapping[str, Any]) -> Markup:
     """Named values as a list. Empty ones are left out."""
     template = '<div class="{}"><dt>{}</dt><dd>{}</dd></div>'
-    texts = {
-        spoken(clipped(name, 60)): number(value, 4)
-        for name, value in list(values.items())[:60]
-        if value is not None and not (isinstance(value, str) and not value)
-    }
+    given = [(name, value) for name, value in values.items() if str(value) not in ("", "None")]
+    texts = dict(_fact(clipped(name, 60), value) for name, value in given[:60])
     parts = (
         html(template, "long" * (len(name + text) > 34), name, text) for name, text in texts.items()
     )
     return html('<dl class="facts">{}</dl>', join(parts))
+
+
+def _fact(name: str, value: Any) -> tuple[str, str]:
+    """A unit at the end of the name moves to the value."""
+    ending = next((ending for ending in _UNITS if name.endswith(ending)), "")
+    return spoken(name.removesuffix(ending)), number(value, 4) + _UNITS.get(ending, "")
 
 
 def warning_list(warnings: Iterable[str], *, most: int = 100) -> Markup:

@@ -1,14 +1,17 @@
 """Figures as Bokeh plots."""
 
+import re
+
 import numpy as np
 from bokeh import models
 
-from stream4d_dashboard.figures.colours import CATEGORIES
+from stream4d_dashboard.figures.colours import CATEGORIES, Scale
 from stream4d_dashboard.figures.kinds import Chart
 from stream4d_dashboard.figures.markup import clipped
 from stream4d_dashboard.figures.still import chart_limits
 
 CARD, LINE, TEXT, DIM, MARK = "#12171f", "#263040", "#dde4ee", "#8d9bb0", "#ff6b7a"
+_STEADY = 0.04
 
 
 def plain(text: str) -> models.PlainText:
@@ -38,6 +41,7 @@ class ChartPlot:
 
     def __init__(self, chart: Chart) -> None:
         self._form = self._form_of(chart)
+        self._heights: Scale | None = None
         self.source = models.ColumnDataSource()
         self._marks = models.ColumnDataSource()
         self.plot = plot = models.Plot(
@@ -63,8 +67,8 @@ class ChartPlot:
         self.show(chart)
         if chart.marks:
             self._draw_marks()
-        tips = [("at", "@x{%.4g}"), *((f"{n}", f"@y{n}{{%.4g}}") for n in range(len(self.lines)))]
-        tips[1:2] = [("value", "@y0{%.4g}")] if len(self.lines) == 1 else tips[1:2]
+        names = [re.sub(r"\W", " ", name) or "value" for name in chart.curves][: len(self.lines)]
+        tips = [("at", "@x{%.4g}"), *((name, f"@y{n}{{%.4g}}") for n, name in enumerate(names))]
         formats = {f"@{column}": "printf" for column in self.source.data}
         hover = models.HoverTool(
             renderers=self.lines[:1], tooltips=tips, formatters=formats, mode="vline"
@@ -89,7 +93,11 @@ class ChartPlot:
         curves = [np.where(y > 0, y, np.nan) if chart.log else y for y in chart.curves.values()]
         self.source.data = {"x": chart.x} | {f"y{n}": y for n, y in enumerate(curves)}
         self.plot.x_range.update(start=left, end=right)
-        self.plot.y_range.update(start=bottom, end=top)
+        # New axes cost the browser far more than new curves, and jitter besides.
+        if not (self._heights and self._heights.near(Scale(bottom, top, chart.log), _STEADY)):
+            self._heights = Scale(bottom, top, chart.log)
+            self.plot.y_range.update(start=bottom, end=top)
+        top = self._heights.high
         if chart.marks:
             late = [place > (left + right) / 2 for _, place in chart.marks]
             self._marks.data = {

@@ -39,7 +39,11 @@ def stage_values(scene: Scene, stage: str) -> dict[str, Any]:
         "ellipse angle": (found.ellipse_angle_deg, "°"),
         "probe radius": (found.probe_radius, " px"),
     }
-    return {
-        name: "unknown" if value is None else number(value, 4) + units
+    facts = {
+        name: "unknown" if value is None else number(value, 5 if "ratio" in name else 4) + units
         for name, (value, units) in known.items()
-    } | values
+    }
+    if "origin_x" in scene.results and "origin_y" in scene.results:
+        means = (float(scene.results[f"origin_{axis}"].data.mean()) for axis in "xy")
+        facts["origin"] = "({:.2f}, {:.2f}) px".format(*means)
+    return facts | values
