@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+# numba's own annotation counts the typing context as an argument of every call.
+intrinsic: Any = extending.intrinsic
 
 
 class Codec(IntEnum):
@@ -133,8 +135,8 @@ def _fill32(typing: Any, target: Any, word: Any) -> Any:
 @intrinsic
 def _copy(typing: Any, target: Any, source: Any, count: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointers = (builder.inttoptr(address, cgutils.voidptr_t) for address in arguments[:2])
-        cgutils.raw_memcpy(builder, *pointers, arguments[2], 1)
+        to, of = (builder.inttoptr(address, cgutils.voidptr_t) for address in arguments[:2])
+        cgutils.raw_memcpy(builder, to, of, arguments[2], 1)
 
     return types.void(types.int64, types.int64, types.int64), emit
 
@@ -288,7 +290,7 @@ def _big_endian32(at: int) -> int:
 
 @njit(nogil=True, cache=True)
 def _framed_blocks(
-    at: int, end: int, target: int, size: int, element_size: int, scratch: int, lax: bool
+    at: int, end: int, target: int, size: int, element_size: int, scratch: Any, lax: bool
 ) -> bool:
     """Decode a header and its blocks. `element_size` is 0 where they are not bit-transposed."""
     if end - at < HEADER_BYTES:

@@ -65,7 +65,7 @@ class NativeSource(Source):
         poller.register(monitor, zmq.POLLIN)
         connected, retrying, last_active = False, True, time.monotonic()
         while True:
-            ready = dict(poller.poll(1000 * IDLE_SECONDS))
+            ready = dict(poller.poll(round(1000 * IDLE_SECONDS)))
             # The messages that came before a disconnection are passed on before it.
             if monitor in ready and not (connected and socket in ready):
                 event = recv_monitor_message(monitor)["event"]

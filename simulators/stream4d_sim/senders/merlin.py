@@ -91,7 +91,8 @@ class MerlinSender(Sender):
         try:
             self._server = socket.create_server((bare_host.replace("*", ""), port), family=family)
         except OSError as error:
-            reason = OSError(os.strerror(error.errno)) if (error.errno or 0) > 0 else error
+            code = error.errno or 0  # Its own text repeats the address.
+            reason = OSError(os.strerror(code)) if code > 0 else error
             raise bind_error(host, port, reason) from error
         reachable = "127.0.0.1" if host in ("0.0.0.0", "*") else host
         self.address = f"merlin://{reachable}:{self._server.getsockname()[1]}"

@@ -19,7 +19,7 @@ from stream4d.model.settings import Settings
 from stream4d.sources.base import frames_per_batch
 from stream4d.sources.fields import BadMessage, map_of, metadata_groups, rejected, shape_of
 
-DTYPES = {
+DTYPES: dict[int, np.dtype] = {
     messages.UINT8: np.dtype("u1"),
     messages.UINT16: np.dtype("<u2"),
     messages.UINT32: np.dtype("<u4"),
