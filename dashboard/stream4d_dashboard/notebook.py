@@ -1,5 +1,8 @@
 """A finished scan in a notebook: a summary with thumbnails, and a plot of any result."""
 
+# Bokeh's type stubs lack many of its models and arguments.
+# mypy: disable-error-code="arg-type, attr-defined, name-defined"
+
 from typing import Any
 
 import numpy as np
@@ -11,14 +14,15 @@ from stream4d.model.errors import InputError
 from stream4d_dashboard.figures import colours, markup
 from stream4d_dashboard.figures.gallery import Gallery
 from stream4d_dashboard.figures.kinds import Chart, Figure, Picture, Table
+from stream4d_dashboard.figures.looks import CENTRED
 from stream4d_dashboard.figures.markup import clipped, html, join
 from stream4d_dashboard.figures.plots import CARD, DIM, LINE, TEXT, ChartPlot, add_axis, plain
 from stream4d_dashboard.figures.still import still
 from stream4d_dashboard.figures.summary import frame_counts, shape_text
-from stream4d_dashboard.scene import scene_of
+from stream4d_dashboard.scene import Scene, scene_of
 
 _THUMBNAILS, _THUMBNAIL_PIXELS = 12, 112
-_PLOT_PIXELS, _PLOT_SIDE = 1024, 380
+_PLOT_PIXELS, _PLOT_SIDE, _TABLE_ROWS = 1024, 380, 1000
 
 
 def summary_html(results: Results) -> str:
@@ -45,16 +49,25 @@ def plot(results: Results, name: str) -> Any:
     gallery = Gallery(scene_of(results))
     if name not in gallery.results:
         results.result(name)  # says why it is missing
-    plots = [_plot(figure) for figure in gallery.figures(name)]
+    plots = [_plot(figure, _zero(figure, gallery.scene)) for figure in gallery.figures(name)]
     if not plots:
         raise InputError(f"{name} is empty, so there is nothing to plot")
-    return plots[0] if len(plots) == 1 else gridplot(plots, ncols=2)  # type: ignore[call-overload]
+    return plots[0] if len(plots) == 1 else gridplot(plots, ncols=2)
 
 
-def _plot(figure: Figure) -> Any:
+def _zero(figure: Figure, scene: Scene) -> tuple[float, float]:
+    """The pixel at which the axes are zero: the origin, on a pattern whose axes are in Å⁻¹."""
+    if not isinstance(figure, Picture) or figure.space == "real" or not figure.pixel_size:
+        return 0.0, 0.0
+    if figure.key in CENTRED or "beam_x" not in scene.stats:
+        return (figure.extent[0] - 1) / 2, (figure.extent[1] - 1) / 2
+    return scene.stats["beam_x"], scene.stats["beam_y"]
+
+
+def _plot(figure: Figure, zero: tuple[float, float]) -> Any:
     if isinstance(figure, Table):
         return _table(figure)
-    drawn = _chart(figure) if isinstance(figure, Chart) else _picture(figure)
+    drawn = _chart(figure) if isinstance(figure, Chart) else _picture(figure, zero)
     title = f"{figure.title}  {figure.note}".strip()
     drawn.title = models.Title(text=plain(title), text_color=TEXT)
     wheel = models.WheelZoomTool(zoom_on_axis=False)
@@ -71,8 +84,12 @@ def _table(table: Table) -> models.DataTable:
         models.TableColumn(field=f"c{at}", title=str(html("{}", name)))
         for at, name in enumerate(names)
     ]
-    values = {f"c{at}": table.data[name].tolist() for at, name in enumerate(names)}
-    return models.DataTable(source=models.ColumnDataSource(values), columns=columns, height=240)
+    rows = table.data[:_TABLE_ROWS]
+    values = {f"c{at}": [markup.number(v, 6) for v in rows[name]] for at, name in enumerate(names)}
+    source = models.ColumnDataSource(values)
+    return models.DataTable(
+        source=source, columns=columns, height=240, reorderable=False, sortable=False
+    )
 
 
 def _chart(chart: Chart) -> models.Plot:
@@ -88,20 +105,21 @@ def _chart(chart: Chart) -> models.Plot:
     return drawn.plot
 
 
-def _picture(picture: Picture) -> models.Plot:
+def _picture(picture: Picture, zero: tuple[float, float]) -> models.Plot:
     size, real = picture.pixel_size or 1.0, picture.space == "real"
     units = "px" if not picture.pixel_size else "Å" if real else "Å⁻¹"
     (rows, cols), longest = picture.extent, max(picture.extent)
+    top, left = (-(at + 0.5) * size for at in zero)
     drawn = models.Plot(
-        x_range=models.Range1d(-size / 2, (cols - 0.5) * size),
-        y_range=models.Range1d((rows - 0.5) * size, -size / 2),
+        x_range=models.Range1d(left, left + cols * size),
+        y_range=models.Range1d(top + rows * size, top),
         frame_width=round(_PLOT_SIDE * max(cols / longest, 1 / markup.MOST_ASPECT)),
         frame_height=round(_PLOT_SIDE * max(rows / longest, 1 / markup.MOST_ASPECT)),
         outline_line_color=LINE,
     )
     for side, axis in (("left", "x"), ("below", "y")):
         add_axis(drawn, side, f"{axis if real else 'q' + axis} ({units})")
-    place = {"image": "image", "x": -size / 2, "y": -size / 2, "dw": cols * size, "dh": rows * size}
+    place = {"image": "image", "x": left, "y": top, "dw": cols * size, "dh": rows * size}
     values = colours.visible_part(picture, picture.whole, _PLOT_PIXELS, quick=False)
     scale = colours.choose_scale(picture)
     if picture.colours == "wheel":

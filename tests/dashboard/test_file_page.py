@@ -141,12 +141,12 @@ def test_a_strain_reference_is_tried_discarded_and_saved(page, path):
 
 @pytest.mark.parametrize(
     ("kind", "grip", "changed"),
-    [("annulus", "outer", "outer"), ("segment", "end_deg", "to °"), ("rectangle", "size", "width")],
+    [("annulus", "outer", "outer"), ("segment", "end_deg", "to"), ("rectangle", "size", "width")],
 )
 def test_a_detector_is_added_to_a_finished_file(page, path, kind, grip, changed):
     page.choose("Add a detector", kind)
     page.sees("#draft", "not yet in the file")
-    first = page.get_by_label(f"Detector {changed}").input_value()
+    first = page.get_by_label(f"Detector {changed}", exact=True).input_value()
     knob = page.locator(f'[data-grip="{grip}"] circle')
     at = float(knob.get_attribute("cy")), float(knob.get_attribute("cx"))
     page.drag("diffraction", at, (at[0] - 1, at[1] + 5))

@@ -182,7 +182,7 @@ def test_a_detector_is_added_dragged_and_resized_and_stays_for_the_next_scan(pag
     page.drag("diffraction", origin, (20, 45))
     center = wait_for(lambda: saved().get("center"))
     assert center == pytest.approx((20, 45), abs=0.3)
-    page.holds("Detector row", f"{round(center[0], 1):g}")
+    page.holds("Detector x", f"{round(center[0], 1):g}")
     page.drag("diffraction", (center[0], center[1] + saved()["radius"]), (center[0], center[1] + 9))
     radius = wait_for(lambda: saved()["radius"] > 8 and saved()["radius"])
     assert radius == pytest.approx(9, abs=0.3)

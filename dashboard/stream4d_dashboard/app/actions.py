@@ -49,7 +49,7 @@ class Actions:
     def open_scan(self, name: str) -> None:
         """No name goes back to the camera."""
         self._viewer.chosen = self._viewer.library.named(name) if name else None
-        self._viewer.threshold = self._viewer.orientation = None
+        self._viewer.threshold = self._viewer.orientation = self._viewer.draft = None
 
     def show(self, pane: str, key: str) -> None:
         self._pane(pane).choose(key)

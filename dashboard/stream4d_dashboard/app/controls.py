@@ -18,10 +18,10 @@ _MEASURES = {
     "radius": ["radius"],
     "inner": ["inner"],
     "outer": ["outer"],
-    "start_deg": ["from °"],
-    "end_deg": ["to °"],
+    "start_deg": ["from"],
+    "end_deg": ["to"],
     "size": ["height", "width"],
-    "center": ["row", "column"],
+    "center": ["x", "y"],
 }
 
 

@@ -118,7 +118,7 @@ def camera_buttons(viewer: Viewer) -> Markup:
 
 def own_progress(viewer: Viewer) -> Progress | None:
     """The finalisation of the scan on the screen, until its file can be shown."""
-    progress, subject = viewer.news and viewer.news.status.finishing, viewer.subject
+    progress, subject = viewer.news.status.finishing if viewer.news else None, viewer.subject
     waiting = subject and not subject.finished and progress and progress.path == subject.path
     return progress if waiting else None
 
@@ -135,7 +135,8 @@ def tabs(viewer: Viewer) -> Markup:
     first = "Overview" if viewer.subject and viewer.subject.finished else "Live"
     parts = [button(first, ("open_tab", ""), on=not current)]
     for name, report in stages.items():
-        label, state = clipped(stage_title(name), 30), report.status if report else "waiting"
+        label = clipped(stage_title(name), 30)
+        state: str = report.status if report else "waiting"
         if progress and progress.step == name and not report:
             state = "running"
             label += f" {progress.fraction:.0%}" if progress.fraction else ""
@@ -167,8 +168,9 @@ def alerts(viewer: Viewer) -> Markup:
     if viewer.news:
         texts += viewer.news.status.failures[-2:]
         if (scan := viewer.scan) and (scan.running or viewer.steers):
-            texts += ["the analysis is falling behind the camera"] * _is_behind(scan)
             texts += scan.warnings
+            if _is_behind(scan) and not any("behind" in text for text in texts):
+                texts.append("the analysis is falling behind the camera")
     if viewer.subject:
         texts += viewer.subject.scene.warnings
     return html('<div id="alerts">{}</div>', warning_list(dict.fromkeys(texts), most=30))

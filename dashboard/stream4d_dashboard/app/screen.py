@@ -18,6 +18,7 @@ from stream4d_dashboard.app.viewer import Viewer
 from stream4d_dashboard.app.widgets import button, group, remark
 from stream4d_dashboard.figures.gallery import Gallery
 from stream4d_dashboard.figures.kinds import Figure, Picture
+from stream4d_dashboard.figures.looks import CENTRED
 from stream4d_dashboard.figures.markup import NOTHING, html, stage_summary
 from stream4d_dashboard.figures.summary import stage_values
 
@@ -77,12 +78,13 @@ class Screen:
 
     def _real(self) -> Markup:
         viewer, pane = self._viewer, self._viewer.real
-        subject, figure = viewer.subject, viewer.gallery and viewer.gallery.find(viewer.map_key)
+        subject, gallery = viewer.subject, viewer.gallery
+        figure = gallery.find(viewer.map_key) if gallery else None
         pane.show(figure, self.pixels, moving=viewer.moving)
         marks = []
-        region = subject and subject.setup and subject.setup.settings.strain.reference
-        if region and figure and figure.key.startswith("strain_"):
-            marks.append(shapes.draw_region(region, pane.window, "reference"))
+        reference = subject and subject.setup and subject.setup.settings.strain.reference
+        if reference and figure and figure.key.startswith("strain_"):
+            marks.append(shapes.draw_region(reference, pane.window, "reference"))
         if region := viewer.box or (viewer.selection and viewer.selection.region):
             marks.append(shapes.draw_region(region, pane.window, "selection"))
         overlay = shapes.layer(pane.window, *marks) if figure else NOTHING
@@ -237,5 +239,4 @@ def _finder(setup: Setup, threshold: float) -> DiskFinder:
 
 def _is_as_recorded(picture: Picture, subject: Subject) -> bool:
     """Whether a picture is on the detector's own grid, so that detectors can be drawn on it."""
-    moved = picture.key in ("bvm_calibrated", "probe")
-    return picture.extent == subject.scene.frame_shape and not moved
+    return picture.extent == subject.scene.frame_shape and picture.key not in CENTRED

@@ -85,7 +85,7 @@ class Session:
         document.js_on_event("connection_lost", CustomJS(code="stream4d.lost()"))
         for root in (self._wire, *(canvas.root for canvas in self._canvases.values())):
             document.add_root(root)
-        document.title, document.template = "stream4d", str(asset("dashboard.html"))
+        document.title, document.template = "stream4d", str(asset("dashboard.html"))  # type: ignore[assignment]
         style = asset("figures.css") + asset("dashboard.css")
         document.template_variables.update(style=style, script=asset("dashboard.js"), tiles=TILES)
 
@@ -158,4 +158,4 @@ class Session:
             for name, drawing in changes.drawings.items():
                 self._canvases[name].draw(drawing)
         finally:
-            self._wire.elements = json.dumps({"count": self._count, "elements": changes.elements})
+            self._wire.update(elements=json.dumps([self._count, changes.elements]))

@@ -15,7 +15,8 @@ Shape = dict[str, Any]
 Point = tuple[float, float]
 
 KINDS = ("circle", "annulus", "segment", "rectangle")
-_LEAST = 0.5
+_RADII: tuple[str, ...] = ("outer", "inner", "radius")
+_LEAST, _LARGEST = 0.5, 1e5
 _MOST_DISKS = 2000
 
 
@@ -117,7 +118,7 @@ def _outline(shape: Shape) -> tuple[str, dict[str, tuple[str, Point]]]:
         corner = center[0] + rows / 2, center[1] + cols / 2
         box = f"M{_at(corner)}h{-cols}v{-rows}h{cols}Z"
         return box, {"size": (box, corner)}
-    radii = {grip: min(shape[grip], 1e5) for grip in ("outer", "inner", "radius") if grip in shape}
+    radii = {grip: min(shape[grip], _LARGEST) for grip in _RADII if grip in shape}
     span = (shape["end_deg"] - shape["start_deg"]) % 360 if "end_deg" in shape else 0
     if not span:
         edges = {grip: (_circle(center, r), _polar(center, r, 135)) for grip, r in radii.items()}

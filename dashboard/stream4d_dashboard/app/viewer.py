@@ -62,7 +62,7 @@ class Viewer:
     @property
     def scan(self) -> ScanStatus | None:
         """The camera's running or last scan, whatever is being looked at."""
-        return self.news and self.news.status.scan
+        return self.news.status.scan if self.news else None
 
     @property
     def steers(self) -> bool:
@@ -116,13 +116,15 @@ class Viewer:
 
     def refresh(self, *, afresh: bool) -> None:
         """Catch up with the pipeline and the folder."""
-        self.news = self.feed and self.feed.news(afresh=afresh)
+        self.news = self.feed.news(afresh=afresh) if self.feed else None
         if not self.feed and self.chosen is None:
             self.chosen = next(iter(self.library.paths()), None)
+        if self.draft and self.subject and self.scan and self.scan.path != self.subject.path:
+            self.chosen = self.chosen or self.subject.path  # a new scan must not sweep it away
         live = self.news.subject if self.news and self.steers else None
         saved, self.problem = None, ""
         try:
-            saved = self._saved(live)
+            saved = self._saved()
         except InputError as error:
             self.problem = str(error)
         base = saved or live
@@ -137,9 +139,9 @@ class Viewer:
         if setup and setup.settings.disks.threshold == self.threshold:
             self.threshold = None
 
-    def _saved(self, live: Subject | None) -> Subject | None:
+    def _saved(self) -> Subject | None:
         if not self.steers:
-            return self.chosen and open_subject(self.chosen)
+            return open_subject(self.chosen) if self.chosen else None
         path = self.scan.path if self.scan and not self.scan.running else None
         return open_subject(path) if path and path.exists() else None
 
@@ -180,7 +182,7 @@ class Viewer:
             detectors = virtual_detectors(setup) if setup else {}
             self.detectors = {name: d.model_dump(mode="json") for name, d in detectors.items()}
         if not subject or not self.gallery or self.gallery.scene is not subject.scene:
-            self.gallery = subject and Gallery(subject.scene)
+            self.gallery = Gallery(subject.scene) if subject else None
         self.subject = subject
 
 

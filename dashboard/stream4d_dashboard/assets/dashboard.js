@@ -48,14 +48,11 @@ const stream4d = (() => {
   }
 
   function receive(message) {
-    const {count, elements} = JSON.parse(message);
+    const [, elements] = JSON.parse(message);  // the count only makes each message differ
     const template = document.createElement("template");
     template.innerHTML = elements.join("");
     for (const fresh of [...template.content.children]) morph(document.getElementById(fresh.id), fresh);
-    requestAnimationFrame(() => setTimeout(() => {
-      document.dispatchEvent(new CustomEvent("painted", {detail: count}));
-      send(["painted"]);
-    }));
+    requestAnimationFrame(() => setTimeout(() => send(["painted"])));
   }
 
   const orderOf = (element, kind) => JSON.parse(element.dataset[kind]);

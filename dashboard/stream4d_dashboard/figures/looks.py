@@ -88,6 +88,9 @@ LOOKS = {
 MINOR = {"halo_weights", "halo_ellipses", "halo_profile_error", "halo_variances", "class_table"}
 """Working results, which are drawn only when asked for by name."""
 
+CENTRED = ("bvm_calibrated", "probe")
+"""Patterns that have the origin in their middle, not where it is on the detector."""
+
 STAGE_TITLES = {
     "calibration": "Calibration",
     "followed_images": "Descan",

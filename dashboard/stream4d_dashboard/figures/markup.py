@@ -135,8 +135,7 @@ def colour_key(picture: Picture, scale: Scale) -> Markup:
         return swatches(names[:count], more=count - _MOST_LABELS)
     if picture.colours == "wheel":
         template = (
-            '<div class="key wheel"><i style="background:{}"></i>'
-            "<span>direction; brightest at {} {}</span></div>"
+            '<div class="key wheel"><i style="background:{}"></i><span>0 to {} {}</span></div>'
         )
         return html(template, _gradient("wheel"), number(scale.high), units)
     # Enough digits to tell the two ends apart.

@@ -1,5 +1,8 @@
 """Figures as Bokeh plots."""
 
+# Bokeh's type stubs lack many of its models and arguments.
+# mypy: disable-error-code="arg-type, attr-defined, name-defined"
+
 import re
 
 import numpy as np

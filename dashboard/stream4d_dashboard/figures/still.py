@@ -3,6 +3,7 @@
 import base64
 import io
 import math
+from typing import Any
 
 import numpy as np
 from markupsafe import Markup
@@ -58,7 +59,8 @@ def chart_limits(chart: Chart) -> tuple[Limits, Limits]:
         return x_range, _span(y, 0.05)
     y = y[np.isfinite(y) & (y > 0)]
     low, high = _span(np.log10(np.maximum(y, y.max(initial=0) / 1e9)), 0.05)
-    return x_range, (10**low, 10**high)
+    # Over less than two decades the ticks of a log axis crowd together.
+    return x_range, (10 ** min(low, high - 2.2), 10**high)
 
 
 def _span(values: np.ndarray, margin: float) -> Limits:
@@ -82,10 +84,10 @@ def _svg(chart: Chart, points: int) -> Markup:
         y_range = math.log10(y_range[0]), math.log10(y_range[1])
     right, floor = _WIDTH - _MARGIN, _HEIGHT - _BOTTOM
 
-    def across(x: np.ndarray | float) -> np.ndarray:
+    def across(x: Any) -> Any:
         return np.interp(x, x_range, (_LEFT, right))
 
-    def up(y: np.ndarray | float) -> np.ndarray:
+    def up(y: Any) -> Any:
         return np.interp(y, y_range, (floor, _MARGIN))
 
     line = '<path class="{}" d="M{:.1f} {:.1f}{}"/><text class="{}" x="{:.1f}" y="{:.1f}">{}</text>'
