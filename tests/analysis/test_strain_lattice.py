@@ -169,6 +169,18 @@ def test_a_small_twin_is_masked(size):
     assert np.array_equal(np.isnan(strain["exx"]), truth == 1)
 
 
+@pytest.mark.parametrize("turn", [None, 12, 36.87], ids=["twin", "low angle", "sigma 5"])
+def test_overlapping_grains_give_no_false_strain(turn):
+    first = lattice(*ZONES[2]) if turn is None else SQUARE
+    second = first.conj() if turn is None else lattice(*ZONES[0], 11 + turn)
+    apart = np.abs(second[:, None] - first).min(axis=1) > 2 * RADIUS
+    truth = np.broadcast_to(np.digitize(np.arange(20), [9, 11]), (12, 20))
+    strain = map_strain(grains_of(peak_lists(truth, [first, [*first, *second[apart]], second])))
+    assert len(strain.references) == 2
+    assert fraction_right(strain.labels[truth != 1], truth[truth != 1] // 2) == 1
+    assert np.nanmax(np.abs(strain.per_grain[:4])) < 0.008
+
+
 def test_speckle_beside_a_crystal_is_masked():
     rng = np.random.default_rng(0)
     speckle = 24 * np.exp(1j * rng.uniform(0, np.pi, (400, 3))) * rng.normal(1, 0.04, (400, 3))

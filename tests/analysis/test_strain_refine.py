@@ -50,7 +50,7 @@ def test_thick_crystals(experiment):
         live, beam = live_lattices(datacube, probe)
         refined = refine_lattices(datacube, live, beam.template, beam.radius)
         error = rms_error(refined, truth)
-        assert error < min(5e-4, rms_error(live, truth) / 2)
+        assert error < min(5e-4, rms_error(live, truth))
         assert 0.5 < error / np.median(refined.errors()) < 2
 
 

@@ -15,6 +15,7 @@ SAMPLE_FRAMES = 32
 USUAL_DEGREE, MAX_DEGREE = 2, 5
 EDGE_DEGREE = 4
 MAX_PASSES = 3
+NEGLIGIBLE_ERROR = 1e-4
 CLEARLY_BETTER, WORTHWHILE, NO_WORSE = 0.85, 0.92, 1.05
 """Ratios of errors, by which one disk model is preferred to another."""
 MAX_SITES = 600
@@ -145,7 +146,7 @@ def plan_refinement(
     # A probe whose own edge is soft leaves the surface unblurred.
     soft = sample.attempt(best.probe, best.refiner.degree, 0.0)
     best = soft if soft.error < WORTHWHILE * best.error else best
-    if not best.error < 2 * _typical_error(start):
+    if not best.error < max(2 * _typical_error(start), NEGLIGIBLE_ERROR):
         return None
     return replace(best.refiner, sites=_with_distortion(best, labels))
 

@@ -32,7 +32,8 @@ class Strain(Stage):
     def run(self, scan: Scan) -> StageOutput:
         settings = scan.settings.strain
         _check_region(scan)
-        vectors = settings.reference_file and _vectors_of_file(settings.reference_file, scan)
+        file = settings.reference_file
+        vectors = None if file is None else _vectors_of_file(file, scan)
         lattices, degree = _refine(scan, _find_grains(scan))
         try:
             strain = map_strain(lattices, scan.calibration, settings, vectors=vectors)
