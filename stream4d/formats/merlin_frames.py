@@ -18,8 +18,8 @@ MAX_HEADER_BYTES = 4096
 CHIP = 256
 GAP = 2
 PLAIN_BITS = {"U08": 8, "U16": 16, "U32": 32, "U64": 64}
-RAW_BITS = {1: 1, 6: 8, 12: 16, 24: 16}
-"""Bits that a raw value takes, by counter depth. A 24-bit pixel is two 12-bit values."""
+RAW_BITS = {1: 1, 6: 8, 12: 16}
+"""Bits that a raw value takes, by counter depth."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class FrameLayout:
     @property
     def dtype(self) -> np.dtype:
         """Of decoded frames."""
-        return np.dtype(np.uint32 if self.raw_depth == 24 else f"u{max(self.bits // 8, 1)}")
+        return np.dtype(f"u{max(self.bits // 8, 1)}")
 
     @property
     def is_raw_quad(self) -> bool:
@@ -68,7 +68,7 @@ class FrameLayout:
         height, width = self.stored_shape
         if self.is_raw_quad:
             return 2 * height + self.gap, 2 * CHIP + self.gap
-        return height, width // 2 if self.raw_depth == 24 else width
+        return height, width
 
     @property
     def references(self) -> dict[str, np.ndarray]:
@@ -114,15 +114,15 @@ def _counter_depth(header: bytes, acquisition: Mapping[str, str]) -> int:
     extension = header.decode("latin-1").partition(",MQ1A,")[2].split(",")
     text = extension[2] if len(extension) > 2 else acquisition.get("Counter Depth (number)")
     depth = _number(text)
+    if depth == 24:  # no recording is known against which its layout could be checked
+        raise InputError("raw 24-bit Merlin frames are not supported: turn raw mode off")
     if depth is None or depth not in RAW_BITS:
-        raise InputError("a raw Merlin frame needs a counter depth of 1, 6, 12 or 24 in its header")
+        raise InputError("a raw Merlin frame needs a counter depth of 1, 6 or 12 in its header")
     return depth
 
 
 def _check_raw(layout: FrameLayout) -> None:
-    widths = {"1x1": 2 * CHIP if layout.raw_depth == 24 else CHIP}
-    if layout.raw_depth != 24:
-        widths |= {"2x2": 4 * CHIP, "2x2G": 4 * CHIP}
+    widths = {"1x1": CHIP, "2x2": 4 * CHIP, "2x2G": 4 * CHIP}
     if widths.get(layout.chips) != layout.stored_shape[1]:
         raise InputError(
             f"raw {layout.raw_depth}-bit Merlin frames {layout.stored_shape[1]} wide from "
@@ -151,10 +151,7 @@ def decode_frames(records: np.ndarray, layout: FrameLayout, *, flip_rows: bool) 
     values = words.view("<u2" if layout.bits == 16 else "u1")
     if layout.bits == 1:
         values = np.unpackbits(values, axis=1, bitorder="little")
-    if layout.raw_depth == 24:
-        high, low = values.reshape(count, 2, *layout.frame_shape).swapaxes(0, 1)
-        target[...] = (high.astype(np.uint32) << 12) + low
-    elif layout.is_raw_quad:
+    if layout.is_raw_quad:
         _assemble_quad(values.reshape(count, layout.stored_shape[0], 4, CHIP), target)
     else:
         target[...] = values.reshape(frames.shape)

@@ -43,7 +43,7 @@ def test_recorded_acquisitions_one_after_another(data):
     ("depth", "raw", "shape"),
     [
         *((depth, False, (64, 256)) for depth in (6, 12, 24)),
-        *((depth, True, (32, 256)) for depth in (1, 6, 12, 24)),
+        *((depth, True, (32, 256)) for depth in (1, 6, 12)),
         *((depth, True, (512, 512)) for depth in (1, 6, 12)),
         (12, True, (514, 514)),
         (12, False, (514, 514)),

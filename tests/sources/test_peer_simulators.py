@@ -11,8 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from stream4d_sim.senders import merlin
-from support.cameras import free_port, listen, start_of
+from support.cameras import free_port, listen
 
 TICKIT = """
 - type: tickit_devices.eiger.Eiger
@@ -25,9 +24,6 @@ TICKIT = """
   stream_cbor_port: {dectris}
 """
 SCRIPTS = Path(__file__).parent / "peer_scripts"
-# LiberTEM keeps only 16 bits of a 24-bit pixel, which still reach into both of its halves.
-# The file has one frame, since LiberTEM and stream4d disagree on the later ones of such a file.
-RAW_FRAMES = np.random.default_rng(0).integers(0, 2**16, (1, 16, 256), np.uint32)
 
 
 @pytest.fixture(scope="module")
@@ -46,9 +42,6 @@ def libertem(peer_python, data, tmp_path_factory):
     for suffix in (".hdr", ".mib"):
         recorded = data / "merlin" / "scan4x2" / f"002_4x2_6bit_roi128{suffix}"
         shutil.copyfile(recorded, folder / f"merlin{suffix}")
-    (folder / "raw.hdr").write_bytes(merlin.acquisition_header(start_of(RAW_FRAMES), raw_depth=24))
-    records = [merlin.frame_record(*item, raw_depth=24) for item in enumerate(RAW_FRAMES)]
-    (folder / "raw.mib").write_bytes(b"".join(records))
     with subprocess.Popen(
         [peer_python("libertem"), SCRIPTS / "libertem_cameras.py", folder],
         stdin=subprocess.PIPE,
@@ -131,10 +124,9 @@ async def test_libertem_dectris(libertem):
     assert heard.scan.start.saturation == 3825
 
 
-@pytest.mark.parametrize("name", ["merlin", "raw"])
-async def test_libertem_merlin_stream_equals_its_reading_of_the_file(libertem, name):
-    address = f"merlin://127.0.0.1:{libertem[name]}"
-    expected = np.load(libertem["folder"] / f"{name}.npy")
+async def test_libertem_merlin_stream_equals_its_reading_of_the_file(libertem):
+    address = f"merlin://127.0.0.1:{libertem['merlin']}"
+    expected = np.load(libertem["folder"] / "merlin.npy")
     unflipped = {"flip_rows": False}
     heard = await listen(
         address, lambda heard: heard.frame_count >= len(expected), merlin=unflipped

@@ -44,7 +44,7 @@ def frame_record(index: int, frame: np.ndarray, *, raw_depth: int | None = None)
         pixels = stored.astype(frame.dtype.newbyteorder(">")).tobytes()
     else:
         stored = stored if chips == "1x1" else _chips_in_a_row(stored)
-        kind, height, width = "R64", len(stored), stored.shape[1] * (2 if raw_depth == 24 else 1)
+        kind, height, width = "R64", len(stored), stored.shape[1]
         pixels = _raw_words(stored, raw_depth).astype(">u8").tobytes()
     count, size, active = (1, 384, "01") if chips == "1x1" else (4, 768, "0F")
     header = (
@@ -65,8 +65,6 @@ def _chips_in_a_row(quad: np.ndarray) -> np.ndarray:
 def _raw_words(stored: np.ndarray, depth: int) -> np.ndarray:
     """64-bit words, each holding its first pixel in its lowest bits."""
     values = stored.astype(np.uint64)
-    if depth == 24:
-        values = np.stack(np.divmod(values, np.uint64(4096)))
     bits = {1: 1, 6: 8}.get(depth, 16)
     shifts = np.arange(0, 64, bits, dtype=np.uint64)
     return np.bitwise_or.reduce(values.reshape(-1, len(shifts)) << shifts, axis=1)

@@ -1,8 +1,7 @@
 """Runs LiberTEM-live's simulators on loopback until standard input closes.
 
 Usage, in the peer's environment: libertem_cameras.py FOLDER, where FOLDER holds `merlin.hdr` and
-`merlin.mib`, and `raw.hdr` and `raw.mib`. Saves each as LiberTEM reads it, as `.npy`, and prints
-the ports as one line of JSON.
+`merlin.mib`. Saves the scan as LiberTEM reads it, as `.npy`, and prints the ports as JSON.
 """
 
 import json
@@ -17,7 +16,7 @@ from libertem.udf.raw import PickUDF
 from libertem_live.detectors.dectris.sim import DectrisSim
 from libertem_live.detectors.merlin.sim import CameraSim
 
-SCAN_SHAPES = {"merlin": (2, 4), "raw": (1, 1)}
+SCAN_SHAPE = (2, 4)
 
 
 def save_as_read(header, scan_shape):
@@ -35,14 +34,13 @@ def main():
     dectris.wait_for_listen()
     ports = {"api": dectris.port, "dectris1": dectris.zmqport}
     try:
-        for name, scan_shape in SCAN_SHAPES.items():
-            header = Path(sys.argv[1], f"{name}.hdr")
-            save_as_read(header, scan_shape)
-            any_ports = {"data_port": 0, "control_port": 0, "trigger_port": 0}
-            merlin = CameraSim(str(header), scan_shape, host="127.0.0.1", **any_ports)
-            merlin.start()
-            merlin.server_t.wait_for_listen(timeout=120)
-            ports[name] = merlin.server_t.sockname[1]
+        header = Path(sys.argv[1], "merlin.hdr")
+        save_as_read(header, SCAN_SHAPE)
+        any_ports = {"data_port": 0, "control_port": 0, "trigger_port": 0}
+        merlin = CameraSim(str(header), SCAN_SHAPE, host="127.0.0.1", **any_ports)
+        merlin.start()
+        merlin.server_t.wait_for_listen(timeout=120)
+        ports["merlin"] = merlin.server_t.sockname[1]
         print(json.dumps(ports), flush=True)
         sys.stdin.read()
     finally:
