@@ -132,8 +132,9 @@ class Live:
 
 def _finished(path: Path) -> Update:
     with Results(path) as results:
-        counts = (results.stats[f"frames_{name}"] for name in ("expected", "received", "lost"))
-        return Update("finished", results.scan_id, path, *counts, warnings=results.warnings)  # type: ignore[misc, arg-type]
+        stats = results.stats
+        counts = stats["frames_expected"], stats["frames_received"], stats["frames_lost"]
+        return Update("finished", results.scan_id, path, *counts, results.warnings)
 
 
 def _copies(products: Products | None) -> dict[str, np.ndarray]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from stream4d.analysis.glass import Glasses, HaloModel, RingGrid, Rings, ShotNoise, fem_sums
 from stream4d.analysis.glass.noise import measure_shot_noise
+from stream4d.analysis.polar import pixel_radii
 from stream4d.finalize.scan import Scan
 from stream4d.model.batch import Batch, Points
 from stream4d.model.data import PointListArray
@@ -33,19 +34,17 @@ class RingReader:
         origins = np.empty((2, *shape), np.float32)
         origins[0] = scan["origin_x"] if "origin_x" in scan else beam.origin[0]
         origins[1] = scan["origin_y"] if "origin_y" in scan else beam.origin[1]
-        calibration = scan.stages.get("calibration")
-        seen = beam.direct_visible and (
-            not calibration or calibration.values.get("direct_beam_seen", True)
-        )
+        centre = float(origins[0].mean()), float(origins[1].mean())
+        probe_radius = _probe_radius(scan, centre)
         grid = RingGrid.covering(
             scan.setup.frame_shape,
-            (float(origins[0].mean()), float(origins[1].mean())),
+            centre,
             matrix=scan.calibration.detector_to_scan(),
             mask=scan.setup.bad_pixels | ("beamstop" in scan and scan["beamstop"]),
-            probe_radius=beam.radius if seen or scan.peaks is not None else None,
+            probe_radius=probe_radius,
             noise=ShotNoise(beam.gain, beam.read_variance - beam.gain * beam.dark_level),
         )
-        return cls(grid, origins.reshape(2, -1), scan.peaks)
+        return cls(grid, origins.reshape(2, -1), scan.peaks if probe_radius else None)
 
     def on(self, grid: RingGrid) -> "RingReader":
         return dataclasses.replace(self, grid=grid)
@@ -84,6 +83,17 @@ class RingReader:
                 for disk in self.peaks[divmod(position, self.peaks.scan_shape[1])]:
                     _cover(covered, (disk["qx"], disk["qy"]), self.grid.disk_reach + 1)
         return measure_shot_noise(frames, mask=mask)
+
+
+def _probe_radius(scan: Scan, centre: tuple[float, float]) -> float | None:
+    """The beam's radius, unless it is large and dark inside: a halo taken for the probe."""
+    radius, pattern = scan.setup.beam.radius, scan["dp_mean"]
+    if radius is None or radius < min(pattern.shape) / 12:
+        return radius
+    distance = pixel_radii(pattern.shape, centre) / radius
+    inside, around = pattern[distance < 0.6], pattern[(distance >= 0.6) & (distance < 2)]
+    lit = inside.size and around.size and np.quantile(inside, 0.7) > around.mean()
+    return radius if lit else None
 
 
 def _cover(mask: np.ndarray, centre: Iterable[float], reach: float) -> None:

@@ -4,6 +4,7 @@ import dataclasses
 import logging
 import time
 import traceback
+from collections.abc import Callable
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
@@ -103,7 +104,10 @@ def _checked_output(stage: type[Stage], scan: Scan) -> StageOutput:
 
 def _typed(name: str, value: Result | np.ndarray, scan: Scan) -> Result:
     """A result that the file can hold. A bare array takes its type from its shape."""
-    shapes = {RealSlice: scan.setup.scan_shape, DiffractionSlice: scan.setup.frame_shape}
+    shapes: dict[Callable[[np.ndarray], Result], tuple[int, int]] = {
+        RealSlice: scan.setup.scan_shape,
+        DiffractionSlice: scan.setup.frame_shape,
+    }
     if isinstance(value, np.ndarray):
         kinds = [kind for kind, shape in shapes.items() if value.shape[-2:] == shape]
         if not kinds and value.ndim != 1:

@@ -67,7 +67,7 @@ class FrameFile:
 
 
 def _bytes(frames: np.ndarray) -> memoryview:
-    return memoryview(np.ascontiguousarray(frames).reshape(-1).view(np.uint8))
+    return np.ascontiguousarray(frames).reshape(-1).view(np.uint8).data
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ def save_results(folder: Path, results: Mapping[str, Result]) -> None:
     for number, (name, result) in enumerate(results.items()):
         path = folder / f"{number}.npy"
         if isinstance(result.data, np.memmap) and result.data.filename == folder / f"{name}.npy":
-            path = Path(result.data.filename)
+            path = folder / f"{name}.npy"
         else:
             np.save(path, result.data, allow_pickle=False)
         index[name] = attributes(result) | {"data": path.name, "type": type(result).__name__}

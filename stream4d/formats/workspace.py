@@ -104,7 +104,7 @@ class Workspace:
 
     def recorder(self, plan: Plan) -> Recorder | None:
         frames = self.frames(plan)
-        return frames and Recorder(frames, self.journal, self.extra_frames(plan))
+        return Recorder(frames, self.journal, self.extra_frames(plan)) if frames else None
 
     def save(self, name: str, value: Mapping[str, Any]) -> None:
         """Store a note, whole or not at all."""

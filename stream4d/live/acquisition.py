@@ -23,8 +23,6 @@ class Acquisition:
 
     Attributes
     ----------
-    target
-        The EMD file that the scan will become; None while the disk refuses it.
     ended_by
         Empty while the scan runs.
     """
@@ -34,7 +32,6 @@ class Acquisition:
         self.keeper = Keeper(plan, out)
         self.processing = Processing(plan, self.keeper, crew)
         self.intake = Backlog(crew.intake)
-        self.target = self.keeper.workspace and self.keeper.workspace.target
         self.ended_by = ""
         for warning in plan.warnings:
             self.keeper.warn(warning, warning)
@@ -42,6 +39,11 @@ class Acquisition:
     @property
     def plan(self) -> Plan:
         return self.processing.plan
+
+    @property
+    def target(self) -> Path | None:
+        """The EMD file that the scan will become; None while the disk refuses it."""
+        return self.keeper.target
 
     def accept(self, frames: Frames) -> None:
         if len(frames.indices):
@@ -91,7 +93,6 @@ class Acquisition:
         if self.keeper.workspace is None:
             with self.keeper.guard("THE SCAN COULD NOT BE SAVED"):
                 self.keeper.open(self.plan, record=False)
-                self.target = self.keeper.workspace and self.keeper.workspace.target
         self.processing.hand_over()
         self.save_stats(ended_by=self.ended_by, arrived=np.packbits(self.ledger.arrived))
         return self.keeper.release()

@@ -29,6 +29,7 @@ class Keeper:
 
     def __init__(self, plan: Plan, out: Path) -> None:
         self.workspace: Workspace | None = None
+        self.target: Path | None = None
         self.frames: FrameFile | None = None
         self.recorded = np.zeros(plan.layout.slot_count, bool)
         self.warnings: dict[str, str] = {}
@@ -50,7 +51,7 @@ class Keeper:
             workspace.remove()
             raise
         self.workspace, self.frames = workspace, workspace.frames(plan)
-        self._recorder = workspace.recorder(plan)
+        self.target, self._recorder = workspace.target, workspace.recorder(plan)
         rows, cols = plan.layout.raw_shape
         workspace.log(f"scan {plan.scan_id!r:.80} began: {rows}×{cols} positions")
         for warning in self.warnings.values():

@@ -122,7 +122,7 @@ class Pipeline:
                 await receiving
 
     async def _receive(self) -> None:
-        async with contextlib.aclosing(self._source.events()) as events:  # type: ignore[type-var]
+        async with contextlib.aclosing(self._source.events()) as events:
             async for event in events:
                 if self._stopping:
                     return

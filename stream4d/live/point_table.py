@@ -87,7 +87,7 @@ class PointTable:
 
     def restore(self, starts: np.ndarray, counts: np.ndarray, rows: int) -> None:
         self.starts, self.counts = starts, counts
-        self._map(int(rows))
+        self._map(rows)
 
     def _spill(self) -> None:
         if self.path is None or not self._fresh_rows:

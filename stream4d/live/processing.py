@@ -137,7 +137,7 @@ class Processing:
                 setup = survey_leniently(self.plan, np.stack([raw for _, raw in sample]))
                 workspace = self._keeper.workspace
                 self._sample = tuple(position for position, _ in sample)
-                self.products = Products(setup, workspace and workspace.folder)
+                self.products = Products(setup, workspace.folder if workspace else None)
         except Exception as error:
             log.debug("the survey failed", exc_info=True)
             self._keeper.warn("survey", f"there are no live products: {describe(error)}")
@@ -150,9 +150,9 @@ class Processing:
     def reader(self) -> RawReader | None:
         """Reads the recorded frames, once there is a setup to correct them with."""
         frames, products = self._keeper.frames, self.products
-        return (
-            frames and products and RawReader(frames, self.plan.layout, products.setup.correction)
-        )
+        if frames is None or products is None:
+            return None
+        return RawReader(frames, self.plan.layout, products.setup.correction)
 
     def readable(self) -> np.ndarray:
         """Flat mask of the positions that are in the recording."""

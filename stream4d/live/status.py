@@ -102,7 +102,7 @@ class StatusReader:
             state=pipeline.state,
             connected=pipeline.sequencer.connected,
             free_bytes=free_bytes,
-            scan=scan and self._scan_status(scan, serial),
+            scan=self._scan_status(scan, serial) if scan else None,
             finishing=copy.copy(finisher.current),
             waiting=finisher.waiting,
             finished=tuple(progress.path for progress in finisher.finished.copy()),
@@ -134,7 +134,7 @@ class StatusReader:
             seconds_left=(layout.slot_count - ledger.frontier) / rate if running and rate else None,
             backlog=max(0, int(received * analysed_share) - done * layout.slots_per_position),
             recording=scan.keeper.recording,
-            version=products and products.version,
+            version=products.version if products else None,
             warnings=(*scan.keeper.warnings.copy().values(), *self._health[1]),
         )
 

@@ -173,6 +173,5 @@ class Tally:
             totals.update({name: state[f"output.{name}"] for name in totals})
         for name, table in self.tables.items():
             table.path = self._table_path(str(state[f"output.{name}.file"]))
-            table.restore(
-                *(state[f"output.{name}.{part}"] for part in ("starts", "counts", "rows"))
-            )  # type: ignore[arg-type]
+            starts, counts = state[f"output.{name}.starts"], state[f"output.{name}.counts"]
+            table.restore(starts, counts, int(state[f"output.{name}.rows"]))

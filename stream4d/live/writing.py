@@ -90,7 +90,7 @@ def _record(workspace: Workspace, plan: Plan, recorded: np.ndarray) -> ScanRecor
 
 def _references(setup: Setup | None) -> dict[str, Any]:
     """The dark and gain that were used, on the camera's own grid."""
-    used = {name: setup and getattr(setup.correction, name) for name in ("dark", "gain")}
+    used = {"dark": setup.correction.dark, "gain": setup.correction.gain} if setup else {}
     return {name: DiffractionSlice(image) for name, image in used.items() if image is not None}
 
 
