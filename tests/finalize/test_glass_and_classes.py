@@ -75,6 +75,23 @@ def test_no_glass_costs_no_pass(name):
         assert "analyses" in said(scan, stage)
 
 
+@pytest.mark.parametrize("name", ["twins", "gold"])
+def test_disks_too_weak_to_be_found_are_no_halo(name):
+    scan = analysed(simulate(name, scan_shape=(16, 20), dose=3e3))
+    assert scan.stages["halo"].status == "skipped"
+
+
+@pytest.mark.parametrize("dose", [200, 1000])
+def test_a_glass_is_found_at_a_low_dose(dose):
+    scan = analysed(simulate("glass", camera="halo", scan_shape=(12, 12), dose=dose))
+    assert np.all(scan["class_labels"] == 0)
+
+
+def test_a_halo_without_a_direct_beam_is_a_glass():
+    scan = analysed(halo_frames((4, 5), background=0, beam_radius=-1, dose=None))
+    assert scan["class_table"]["amorphous"].tolist() == [1]
+
+
 @pytest.mark.parametrize(
     "path", ["rings/au_xgrating_20cm.tif", "crystalline/dd020.dm3", "crystalline/test1.blo"]
 )

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from stream4d.analysis.glass.noise import ShotNoise
 from stream4d.analysis.glass.rings import Rings, ratio
-from stream4d.kernels.rings import CLEAR_SEEN, MEAN, MEDIAN
+from stream4d.kernels.rings import CLEAR_SEEN, MEAN, MEDIAN, SCATTER
 
 _SIGNIFICANCE = 7.0
 # Full width over radius. Metallic glasses, the sharpest, have about 0.15.
@@ -72,15 +73,21 @@ class _Curves:
         The mean without the Bragg disks, and with them.
     low
         The lower quartile round the mean pattern, without what shot noise takes from it.
+    dim
+        1 where a frame's sector holds too few electrons to tell a weak disk from a halo, else 0.
+    grainy
+        1 where the pixels of a typical frame's ring vary more than even speckle does, else 0.
     """
 
+    frames: int
     radii: np.ndarray
     median: np.ndarray
     noise: np.ndarray
     clear: np.ndarray
     mean: np.ndarray
     low: np.ndarray
-    frames: int
+    dim: np.ndarray
+    grainy: np.ndarray
 
 
 def _curves(rings: Rings, frames: np.ndarray) -> _Curves | None:
@@ -101,11 +108,21 @@ def _curves(rings: Rings, frames: np.ndarray) -> _Curves | None:
         rings.profile(frames)[whole],
         mean[whole],
         np.minimum(low + shot * np.sqrt(sectors), median[whole]),
+        grid.sectors_per_arc[whole] > 1,
+        _grainy(statistics[SCATTER][:, whole], mean[whole], grid.noise),
     )
     radii = grid.radii[whole[0] : whole[-1] + 1]
-    median, noise, clear, mean, low = (np.interp(radii, grid.radii[whole], c) for c in curves)
+    median, noise, clear, *others = (np.interp(radii, grid.radii[whole], c) for c in curves)
     clear = ndimage.gaussian_filter1d(clear, 0.7, mode="nearest")
-    return _Curves(radii, median, noise, clear, mean, low, len(frames))
+    return _Curves(len(frames), radii, median, noise, clear, *others)
+
+
+def _grainy(scatter: np.ndarray, mean: np.ndarray, noise: ShotNoise) -> np.ndarray:
+    """For each ring, from the (frames, rings) variances of its pixels."""
+    scatter, shot = np.nan_to_num(scatter), noise.pixel_variance(mean)
+    # The gain may be a rough one, so the smoothest rings say what noise alone gives.
+    shot = shot * max(np.quantile(np.nan_to_num(ratio(scatter.mean(axis=0), shot)), 0.25), 1)
+    return np.median(scatter, axis=0) - shot > np.maximum(1.3 * mean**2, 0.4 * shot)
 
 
 def _is_diffuse(halo: Halo, curves: _Curves) -> bool:
@@ -115,8 +132,13 @@ def _is_diffuse(halo: Halo, curves: _Curves) -> bool:
     # Speckle makes a ring uneven too, but averages out over frames.
     even = _rise(halo, radii, curves.low) > (0.8 - 0.55 / curves.frames**0.25) * rise
     spots = np.max((curves.mean - curves.median) * radii)
+    top = np.abs(radii - halo.radius) <= max(halo.width / 2, radii[1] - radii[0])
+    # Beside disks that were found, a dim and grainy ring is made of disks that were not.
+    if spots > 0.1 * rise and np.mean((curves.dim * curves.grainy)[top]) > 0.5:
+        return False
+    spots *= 0.08 + 0.3 * curves.dim[top].mean()
     background = np.max((clear - clear.min()) * radii)
-    strong = _rise(halo, radii, clear) > max(0.5 * rise, 0.08 * spots, 0.02 * background)
+    strong = _rise(halo, radii, clear) > max(0.5 * rise, spots, 0.02 * background)
     return bool(even and strong and halo.height > 0.5 * _climb(clear))
 
 
