@@ -69,7 +69,7 @@ def _coherence(sample: sparse.csr_array, features: BraggFeatures, least: int) ->
     chances = np.minimum(totals[first], totals[second])
     # Speckle comes in Friedel pairs too, so such a pair counts only as far as it is common.
     opposite = np.abs(features.maxima[first] + features.maxima[second]) < 3 * features.tolerance
-    chances[opposite] = max(sample.shape[0], features.matrix.shape[0] / 4 * (least > 1))
+    chances[opposite] = max(sample.shape[0] / 2, features.matrix.shape[0] / 8 * (least > 1))
     distinct = first != second
     return (distinct * counts / chances).sum(axis=1) / np.maximum(distinct.sum(axis=1), 1)
 
