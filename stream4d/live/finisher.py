@@ -8,9 +8,11 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from stream4d.finalize.runner import known_stages
+from stream4d.finalize.warm_up import warm_up_stages
 from stream4d.formats.workspace import Workspace
 from stream4d.live.cluster import Cluster
-from stream4d.live.finishing import Finishing, Progress, prepare_helper
+from stream4d.live.finishing import Finishing, Progress
 from stream4d.live.helper_process import HelperProcess
 from stream4d.live.job import Job, ReportWriter
 from stream4d.live.planning import revise_plan
@@ -33,14 +35,20 @@ class Finisher:
         Why the latest scans that could not be finalised were left for `stream4d recover`.
     """
 
-    def __init__(self, report: ReportWriter | None, scheduler: str | None = None) -> None:
+    def __init__(
+        self,
+        report: ReportWriter | None,
+        scheduler: str | None = None,
+        *,
+        expect_stages: bool = False,
+    ) -> None:
         self.current: Progress | None = None
         self.finished: deque[Progress] = deque(maxlen=100)
         self.failures: deque[str] = deque(maxlen=100)
         self.waiting = 0
         self.on_finished: Callable[[Progress], object] = lambda progress: None
         self._report, self._scheduler = report, scheduler
-        self.helper = HelperProcess(prepare_helper)
+        self.helper = HelperProcess(warm_up_stages if expect_stages else known_stages)
         self._tasks: queue.Queue[Callable[[], None] | None] = queue.Queue()
         self._revisions: dict[tuple[Path, str], list[Layer]] = {}
         self._lock = threading.Lock()

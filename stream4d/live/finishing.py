@@ -1,7 +1,7 @@
 """Takes one scan from its workspace to its finished file, a supervised step at a time."""
 
-import importlib
 import logging
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from stream4d.finalize.runner import describe, known_stages
+from stream4d.finalize.runner import describe
 from stream4d.live import completion, staging, writing
 from stream4d.live.cluster import Unreachable
 from stream4d.live.helper_process import Caller, Died
@@ -17,6 +17,8 @@ from stream4d.live.job import Job, ReportWriter, run_step
 from stream4d.model.record import StageReport
 
 log = logging.getLogger("stream4d")
+
+_STEP_SECONDS = 600.0
 
 
 @dataclass
@@ -50,13 +52,6 @@ class Progress:
         return f"{self.path} ({'; '.join(facts)})" if facts else str(self.path)
 
 
-def prepare_helper() -> None:
-    """Spend a new helper's idle time on the imports that its first scan would wait for."""
-    known_stages()
-    for module in ("scipy.fft", "scipy.ndimage", "scipy.optimize", "scipy.sparse", "scipy.spatial"):
-        importlib.import_module(module)
-
-
 class Finishing:
     """One scan's finalisation. Each step may crash or hang without costing the others."""
 
@@ -74,7 +69,7 @@ class Finishing:
             progress.stages = dict.fromkeys(reasons)
             for name, reason in reasons.items():
                 progress.stages[name] = self._stage(name, reason)
-            progress.stats = self._twice("file", writing.write_file, patient=True)
+            progress.stats = self._twice("file", writing.write_file)
         if report:
             try:
                 self._step("report", writing.write_report, report)
@@ -112,26 +107,32 @@ class Finishing:
             log.warning("the stage %s failed: %s", name, report.reason)
         return report
 
-    def _twice(self, name: str, step: Callable[..., Any], *, patient: bool = False) -> Any:
+    def _twice(self, name: str, step: Callable[..., Any]) -> Any:
         """A step that the file cannot do without gets a second process if its first dies."""
         try:
-            return self._step(name, step, patient=patient)
+            return self._step(name, step)
         except Died:
-            return self._step(name, step, patient=patient)
+            return self._step(name, step)
 
-    def _step(
-        self, name: str, step: Callable[..., Any], *arguments: Any, patient: bool = False
-    ) -> Any:
+    def _silence_allowed(self, name: str) -> float:
+        """In seconds. Writing gives no sign of life, and a short limit is for stages alone."""
+        if name in self._progress.stages:
+            return self._timeout
+        return math.inf if name == "file" else max(self._timeout, _STEP_SECONDS)
+
+    def _step(self, name: str, step: Callable[..., Any], *arguments: Any) -> Any:
         self._progress.step, self._progress.fraction = name, 0.0
-        beat, beat_time = self._job.last_heartbeat(), time.monotonic()
+        beat, beat_time = self._job.last_heartbeat(), None
+        limit = self._silence_allowed(name)
 
         def watch() -> None:
             nonlocal beat, beat_time
+            beat_time = beat_time or time.monotonic()
             if (latest := self._job.last_heartbeat()) not in ("", beat):
                 beat, beat_time = latest, time.monotonic()
                 self._progress.fraction = float(latest.split()[0])
-            elif not patient and time.monotonic() - beat_time > self._timeout:
-                raise Died(f"it hung: no progress for {self._timeout:g} s (see stage_timeout)")
+            elif time.monotonic() - beat_time > limit:
+                raise Died(f"it hung: no progress for {limit:g} s (see stage_timeout)")
 
         return self._caller.call(partial(run_step, step, self._job, *arguments), watch)
 

@@ -58,6 +58,7 @@ class HelperProcess:
             if self._process is None or self._process.poll() is not None:
                 self.close()
                 self._process = process = _launch(self._background)
+                self._prepared = False
                 self._answers: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
                 arguments = (process.stdout, self._answers.put)
                 threading.Thread(target=_read, args=arguments, name="answers", daemon=True).start()
@@ -68,8 +69,10 @@ class HelperProcess:
         request = cloudpickle.dumps(function)
         process = self.start()
         try:
+            if not self._prepared:  # starting up is not the call's time
+                self._prepared = self._wait(lambda: None) is not None
             _send(process.stdin, request)
-            answer = self._wait(watch)
+            answer = self._wait(watch) if self._prepared else None
             if answer is None:
                 raise Died(f"its process died (exit status {process.wait()})")
         except BaseException:
@@ -150,7 +153,7 @@ def serve(background: bool) -> None:
 
     threading.Thread(target=_read, args=(calls, deliver), daemon=True).start()
     sys.path[:], prepare = pickle.loads(requests.get())
-    _answer(prepare)
+    _send(answers, _answer(prepare))
     while True:
         _send(answers, _answer(requests.get()))
 

@@ -9,10 +9,11 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
+from stream4d.finalize.runner import known_stages
 from stream4d.formats.workspace import ANALYSIS_SUFFIX, Workspace, require_writable
 from stream4d.live.completion import complete_products
 from stream4d.live.finisher import finish_on_cluster
-from stream4d.live.finishing import Finishing, Progress, prepare_helper
+from stream4d.live.finishing import Finishing, Progress
 from stream4d.live.helper_process import HelperProcess
 from stream4d.live.job import Job, ReportWriter
 from stream4d.live.planning import frame_datasets, make_plan
@@ -124,7 +125,7 @@ def _workspace(out: Path, plan: Plan, *, record: bool) -> Iterator[Workspace]:
 def _helper() -> Iterator[HelperProcess]:
     """A helper process, kept for the next analysis. It starts while the frames are read."""
     with _idle_lock:
-        helper = _idle_helpers.pop() if _idle_helpers else HelperProcess(prepare_helper)
+        helper = _idle_helpers.pop() if _idle_helpers else HelperProcess(known_stages)
     helper.start()
     try:
         yield helper

@@ -71,7 +71,7 @@ class Pipeline:
         self.role: Role | None = None
         self.state = "starting"
         self.sequencer = Sequencer(self._plan, self._begin, self._finish, self._abandon)
-        self.finisher = Finisher(report, scheduler)
+        self.finisher = Finisher(report, scheduler, expect_stages=bool(settings.analyses))
         self._scans_left = scans
         self._stopping = False
         self._listening = True
@@ -88,8 +88,8 @@ class Pipeline:
         """Run until stopped or cancelled, then finalise every scan. `dtypes` are compiled first."""
         try:
             self.finisher.recover(self.out)
-            await asyncio.to_thread(self._warm_up, dtypes)
             self.finisher.warm_up()
+            await asyncio.to_thread(self._warm_up, dtypes)
             await self._listen()
         finally:
             self.state = "finishing"

@@ -3,6 +3,7 @@
 import numpy as np
 
 import stream4d
+from stream4d.finalize.warm_up import warm_up_stages
 from stream4d.live import point_table
 from stream4d.model.batch import Points
 from stream4d.model.data import PEAK_DTYPE
@@ -47,3 +48,7 @@ def test_a_table_spilled_to_disk_reads_back_in_raster_order(tmp_path, monkeypatc
     assert (tmp_path / "rows").stat().st_size > 1000
     np.testing.assert_array_equal(ordered.data["qx"], np.repeat(np.arange(60), counts))
     np.testing.assert_array_equal(ordered.counts.ravel(), counts)
+
+
+def test_the_made_up_crystal_reaches_the_kernels_of_every_stage_that_it_warms():
+    assert set(warm_up_stages().values()) == {"done"}
