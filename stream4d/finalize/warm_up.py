@@ -22,7 +22,7 @@ _RADIUS = 3.0
 def warm_up_stages() -> dict[str, str]:
     """Analyse a tiny made-up crystal, and give each stage's status."""
     scan, statuses = _made_up_scan(), {}
-    for name in ("calibration", "strain", "classes"):
+    for name in ("calibration", "strain", "halo", "classes"):
         report, output = run_stage(name, scan)
         scan.results, statuses[name] = {**scan.results, **output.results}, report.status
     return statuses

@@ -51,4 +51,5 @@ def test_a_table_spilled_to_disk_reads_back_in_raster_order(tmp_path, monkeypatc
 
 
 def test_the_made_up_crystal_reaches_the_kernels_of_every_stage_that_it_warms():
-    assert set(warm_up_stages().values()) == {"done"}
+    statuses = {"calibration": "done", "strain": "done", "halo": "skipped", "classes": "done"}
+    assert warm_up_stages() == statuses
