@@ -120,6 +120,9 @@ class StatusReader:
         analysed_share = layout.position_count * layout.slots_per_position / layout.slot_count
         if products and time.monotonic() - self._health[0] > _HEALTH_SECONDS:
             self._health = (time.monotonic(), health_warnings(products))
+        warnings = scan.keeper.warnings.copy()
+        if not scan.processing.behind:  # the file keeps it; the operator need not once it is past
+            warnings.pop("behind", None)
         return ScanStatus(
             serial=serial,
             scan_id=scan.plan.scan_id,
@@ -135,7 +138,7 @@ class StatusReader:
             backlog=max(0, int(received * analysed_share) - done * layout.slots_per_position),
             recording=scan.keeper.recording,
             version=products.version if products else None,
-            warnings=(*scan.keeper.warnings.copy().values(), *self._health[1]),
+            warnings=(*warnings.values(), *self._health[1]),
         )
 
     def _rate(self, scan: Acquisition) -> float:
