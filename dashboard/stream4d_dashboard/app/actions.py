@@ -182,7 +182,7 @@ class Actions:
 
     def save_draft(self) -> None:
         if self._viewer.draft:
-            self._viewer.draft.save()
+            self._viewer.draft.saving = True
 
     def discard_draft(self) -> None:
         self._viewer.draft = self._viewer.threshold = None

@@ -205,6 +205,6 @@ def draft_bar(viewer: Viewer) -> Markup:
         if draft.working:
             text = "Saving…" if draft.saving else f"Computing the {draft.what} again…"
         content = remark(text, "wide busy" if draft.working else "wide")
-        content += button("Save", ("save_draft",), enabled=not draft.working, style="strong")
+        content += button("Save", ("save_draft",), enabled=not draft.saving, style="strong")
         content += button("Discard", ("discard_draft",), enabled=not draft.saving)
     return html('<div id="draft">{}</div>', content)

@@ -14,7 +14,13 @@ _WHAT = {"images": "detectors", "disks": "disks", "strain": "strain"}
 
 
 class Draft:
-    """One stage or operator run again, with the changes that have been made to it so far."""
+    """One stage or operator run again, with the changes that have been made to it so far.
+
+    Attributes
+    ----------
+    saving
+        Set it to have the changes saved, as soon as they have been worked out.
+    """
 
     def __init__(self, step: str) -> None:
         self.step, self.what = step, _WHAT[step]
@@ -26,10 +32,13 @@ class Draft:
 
     def applied_to(self, saved: Subject) -> Subject:
         """The file with the changes, as far as they have been worked out."""
-        if not self.saving:
+        if not self._saver.busy and self._saver.key is None:
             # If another process revises the file, the changes are made to that revision.
             self._wanted = saved.stamp, len(self.changes)
             self._job.request(self._wanted, partial(self._revise, saved, list(self.changes)))
+            if self.saving and self._computed and self._job.value and not self._job.error:
+                record = self._job.value[0]
+                self._saver.request(True, partial(save_revision, saved.path, record, write_report))
         return self._job.value[1] if self._job.value else saved
 
     def _revise(self, saved: Subject, changes: list[dict[str, Any]]) -> tuple[ScanRecord, Subject]:
@@ -37,10 +46,13 @@ class Draft:
         return record, subject_of(saved.path, record, saved.stamp, unsaved=True)
 
     @property
+    def _computed(self) -> bool:
+        return self._wanted is not None and self._job.key == self._wanted
+
+    @property
     def working(self) -> bool:
-        if self.saving:
-            return self._saver.key is None
-        return self._wanted is None or self._job.key != self._wanted
+        unsaved = self.saving and not self._job.error and self._saver.key is None
+        return unsaved or not self._computed
 
     @property
     def error(self) -> str:
@@ -49,9 +61,3 @@ class Draft:
     def change(self, change: dict[str, Any]) -> None:
         self.changes.append(change)
         self._wanted = None
-
-    def save(self) -> None:
-        if self._job.value and not self.working and not self.error:
-            record, subject = self._job.value
-            self.saving = True
-            self._saver.request(True, partial(save_revision, subject.path, record, write_report))
