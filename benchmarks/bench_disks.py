@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 from harness import Figure, best_seconds, run_peer
 from scipy.spatial import cKDTree
+from streaming import Looped, TimedPipeline, camera
 
+import stream4d
 from stream4d.analysis.beam import survey_beam
 from stream4d.analysis.disks import make_finder
 from stream4d.model.settings import Settings
@@ -84,14 +86,26 @@ def theirs(patterns: Patterns, peer: str, *arguments: str, count: int) -> tuple[
     return answer["seconds"], patterns.error(answer["disks"])
 
 
+def through_a_socket(patterns: Patterns) -> float:
+    """Seconds per frame from a camera in another process to all live products, on all cores."""
+    scan = Looped(patterns.frames, (128, 128))
+    settings = {"analyses": [], "record": {"raw": False}}
+    with tempfile.TemporaryDirectory() as out, camera(scan, batch=16) as source:
+        (timing,) = TimedPipeline(source, Path(out), settings).measure()
+        with stream4d.load(timing.path) as results:
+            last = [results.peaks(127, col) for col in range(128 - FRAMES, 128)]
+    patterns.error([np.column_stack([peaks["qx"], peaks["qy"]]) for peaks in last])
+    return 1 / timing.frames_per_second
+
+
 def beside_peers() -> Iterator[Figure]:
     patterns = make_patterns()
     seconds, error = ours(patterns)
-    for name, peer, arguments, target in (
-        ("py4DSTEM, parabolic", "py4dstem", ["parabolic"], 60),
-        ("LiberTEM-blobfinder", "libertem", [], 15),
+    parabolic = theirs(patterns, "py4dstem", "parabolic", count=FRAMES)
+    for name, (their_seconds, their_error), target in (
+        ("py4DSTEM, parabolic", parabolic, 60),
+        ("LiberTEM-blobfinder", theirs(patterns, "libertem", count=FRAMES), 15),
     ):
-        their_seconds, their_error = theirs(patterns, peer, *arguments, count=FRAMES)
         yield Figure(
             f"Disk finding, 256×256, 25 disks, beside {name}",
             their_seconds / seconds,
@@ -105,7 +119,14 @@ def beside_peers() -> Iterator[Figure]:
         error / their_error,
         target=1,
         at_most=True,
-        detail=f"{error:.3f} px against {their_error:.3f}, which takes {their_seconds * 1e6:.0f} µs",
+        detail=f"{error:.3f} px against {their_error:.3f} in {their_seconds * 1e6:.0f} µs",
+    )
+    live = float(np.median([through_a_socket(patterns) for _ in range(3)]))
+    yield Figure(
+        "Socket to live products with disks, 256×256, beside py4DSTEM on one core from memory",
+        parabolic[0] / live,
+        target=40,
+        detail=f"{1 / live:,.0f} frames/s against {1 / parabolic[0]:,.0f}",
     )
     bad_pixels = np.zeros(patterns.frames.shape[1:], bool)
     survey = best_seconds(lambda: survey_beam(patterns.frames, bad_pixels, Settings()))

@@ -12,7 +12,7 @@ from stream4d.analysis.probe.direct import (
     hidden_centre,
     track_direct_beam,
 )
-from stream4d.analysis.probe.outline import Outline, find_outline, fit_outline
+from stream4d.analysis.probe.outline import Outline, find_outline, fit_outline, stands_clear
 from stream4d.analysis.probe.sample import Sample, take_sample
 from stream4d.analysis.probe.shapes import DEFAULT_EDGE, distances, nearest_good
 from stream4d.analysis.probe.template import (
@@ -23,7 +23,6 @@ from stream4d.analysis.probe.template import (
     image_probe,
     is_patterned,
     plain_probe,
-    stands_clear,
 )
 from stream4d.model.probe import Beam
 from stream4d.model.settings import Settings
@@ -168,8 +167,8 @@ def _beam_among_disks(
     origin = track[seen, :2].mean(axis=0)
     if hidden is not None:
         origin = hidden
-    elif plain or dark_share(mean, outline) < 0.08:
-        # The edge is a better guide than the template's fit, which leans to the bright side.
+    elif rough.significance**2 * len(seen) > 2500 and (plain or dark_share(mean, outline) < 0.08):
+        # Noise allowing, the edge is a better guide: a template leans to the bright side.
         origin += np.array(outline.centre) - len(mean) // 2
     return Beam(
         (float(origin[0]), float(origin[1])), **asdict(probe), direct_visible=hidden is None
@@ -234,8 +233,8 @@ def _clipped_beam(sample: Sample, flat_top: FlatTop, given: Probe | None) -> Bea
         own = sample.outline
         if own and math.dist(own.centre, flat_top.centre) < 0.3 * flat_top.radius + 1.5:
             return None
-        if own and own.radius < 1.5 * flat_top.radius + 1:
-            return None
+        if own and own.edge_width < 2 and 0.7 < own.radius / (flat_top.radius + 0.7) < 1.5:
+            return None  # One of several disks that are all flat.
         probe = plain_probe(flat_top.radius, DEFAULT_EDGE)
     elif flat_top.radius < 1.2 * probe.radius + 1:
         apart = np.hypot(*(sample.peaks(probe, 1)[0][:, :2] - flat_top.centre).T)

@@ -1,4 +1,4 @@
-"""Sixteen numbers at a time, for numba.
+"""Several numbers at a time, for numba: sixteen, unless a kernel asks for another count.
 
 Rows of a frame are too short for the loop vectoriser, which spends them in its remainder loops.
 These functions emit LLVM's portable vector operations instead, which become AVX-512, AVX2, SSE or
@@ -18,41 +18,66 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 intrinsic: Any = extending.intrinsic
 
 LANES = 16
+FUSED = ("contract",)
+"""Lets a product and a sum become one instruction."""
 _INT32 = ir.IntType(32)
 _FLAGS = ir.VectorType(ir.IntType(1), LANES)
 
 
 class Lanes(types.Type):
-    """The numba type of `LANES` unsigned integers or floats."""
+    """The numba type of `count` unsigned integers or floats."""
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
+    def __init__(self, dtype: Any, count: int = LANES) -> None:
+        self.dtype, self.count = dtype, count
         self.is_float = isinstance(dtype, types.Float)
-        super().__init__(name=f"Lanes({dtype})")
+        super().__init__(name=f"Lanes({dtype}, {count})")
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Where the lanes start, for a call whose first arguments are an array and an index."""
+def emit_address(
+    context: Any, builder: Any, signature: Any, arguments: Any, lanes: Lanes | None = None
+) -> Any:
+    """Where the lanes start, for a call whose first arguments are an array and an index.
+
+    The array is read as if it held the elements of `lanes`, which by default it does.
+    """
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    vector = context.get_value_type(Lanes(signature.args[0].dtype))
-    return builder.bitcast(builder.gep(array.data, [arguments[1]]), vector.as_pointer())
+    vector = context.get_value_type(lanes or Lanes(signature.args[0].dtype))
+    data = builder.bitcast(array.data, vector.element.as_pointer())
+    return builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any, **options: Any) -> Any:
+def emit_lanes(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> Any:
+    """A value of the numba type `given` as `lanes`. A number goes into every lane."""
+    if given == lanes:
+        return value
+    number = context.cast(builder, value, given, lanes.dtype)
+    first = builder.insert_element(context.get_value_type(lanes)(None), number, _INT32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, lanes.count)(None))
+
+
+def emit_prefetch(builder: Any, address: Any, level: int) -> None:
+    """Start fetching an address into the first or second level of the cache."""
+    for_reading, locality, data = _INT32(0), _INT32(4 - level), _INT32(1)
+    address = builder.bitcast(address, cgutils.voidptr_t)
+    emit_call(builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, locality, data)
+
+
+def emit_call(builder: Any, name: str, result: Any, *arguments: Any, **options: Any) -> Any:
+    """Call one of LLVM's own functions."""
     prototype = ir.FunctionType(result, [argument.type for argument in arguments])
     function = cgutils.get_or_insert_function(builder.module, prototype, name)
     return builder.call(function, arguments, **options)
 
 
 def _suffix(lanes: Lanes) -> str:
-    return f"v{LANES}{'f' if lanes.is_float else 'i'}{lanes.dtype.bitwidth}"
+    return f"v{lanes.count}{'f' if lanes.is_float else 'i'}{lanes.dtype.bitwidth}"
 
 
 def _flags(builder: Any, bits: Any) -> Any:
@@ -64,7 +89,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     """The elements from `index` on."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=1)
+        return builder.load(emit_address(context, builder, signature, arguments), align=1)
 
     return Lanes(array.dtype)(array, types.intp), emit
 
@@ -76,10 +101,10 @@ def load_some(typing: Any, array: Any, index: Any, bits: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = context.get_value_type(lanes)
-        address = _address(context, builder, signature, arguments)
+        address = emit_address(context, builder, signature, arguments)
         name = f"llvm.masked.load.{_suffix(lanes)}.p0"
         flags = _flags(builder, arguments[2])
-        return _call(builder, name, vector, address, _INT32(1), flags, vector(None))
+        return emit_call(builder, name, vector, address, _INT32(1), flags, vector(None))
 
     return lanes(array, types.intp, types.intp), emit
 
@@ -89,9 +114,10 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     """Write the lanes from `index` on."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=1)
+        address = emit_address(context, builder, signature, arguments, signature.args[2])
+        builder.store(arguments[2], address, align=1)
 
-    return types.void(array, types.intp, Lanes(array.dtype)), emit
+    return types.void(array, types.intp, Lanes(array.dtype, lanes.count)), emit
 
 
 @intrinsic
@@ -99,10 +125,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start fetching an element into the cache. An index past the end does no harm."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments)
-        address = builder.bitcast(address, cgutils.voidptr_t)
-        for_reading, second_level, data = _INT32(0), _INT32(2), _INT32(1)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, second_level, data)
+        emit_prefetch(builder, emit_address(context, builder, signature, arguments), level=2)
 
     return types.void(array, types.intp), emit
 
@@ -112,9 +135,7 @@ def spread(typing: Any, value: Any, like: Any) -> Any:
     """`value` in every lane, in the type of the array `like`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = context.get_value_type(signature.return_type)
-        first = builder.insert_element(vector(None), arguments[0], _INT32(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(_INT32, LANES)(None))
+        return emit_lanes(context, builder, arguments[0], like.dtype, signature.return_type)
 
     return Lanes(like.dtype)(like.dtype, like), emit
 
@@ -163,7 +184,7 @@ def exceeding(typing: Any, left: Any, right: Any) -> Any:
     """An integer with a bit set for each lane in which `left` is the greater."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        bits = builder.bitcast(_greater(builder, left, *arguments), ir.IntType(LANES))
+        bits = builder.bitcast(_greater(builder, left, *arguments), ir.IntType(left.count))
         return builder.zext(bits, context.get_value_type(types.intp))
 
     return types.intp(left, left), emit
@@ -187,25 +208,39 @@ def total(typing: Any, lanes: Any) -> Any:
         element = arguments[0].type.element
         if lanes.is_float:
             name = f"llvm.vector.reduce.fadd.{_suffix(lanes)}"
-            return _call(builder, name, element, element(0), arguments[0], fastmath=("reassoc",))
-        return _call(builder, f"llvm.vector.reduce.add.{_suffix(lanes)}", element, arguments[0])
+            return emit_call(
+                builder, name, element, element(0), arguments[0], fastmath=("reassoc",)
+            )
+        return emit_call(builder, f"llvm.vector.reduce.add.{_suffix(lanes)}", element, arguments[0])
 
     return lanes.dtype(lanes), emit
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
-    """Give `Lanes` an arithmetic operator."""
+    """Give `Lanes` an arithmetic operator. The right operand may be a number."""
 
     @type_callable(operation)
     def result_type(typing: Any) -> Any:
-        return lambda left, right: left if isinstance(left, Lanes) and left == right else None
+        def of(left: Any, right: Any) -> Any:
+            fits = right == left or isinstance(right, types.Number)
+            return left if isinstance(left, Lanes) and fits else None
+
+        return of
 
     @lower_builtin(operation, Lanes, Lanes)
+    @lower_builtin(operation, Lanes, types.Number)
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        prefix = "f" if signature.return_type.is_float else ""
-        return getattr(builder, prefix + instruction)(*arguments)
+        lanes = signature.return_type
+        right = emit_lanes(context, builder, arguments[1], signature.args[1], lanes)
+        if lanes.is_float:
+            return getattr(builder, "f" + instruction)(arguments[0], right, flags=FUSED)
+        return getattr(builder, "udiv" if instruction == "div" else instruction)(
+            arguments[0], right
+        )
 
 
 _define(operator.add, "add")
 _define(operator.iadd, "add")
+_define(operator.sub, "sub")
 _define(operator.mul, "mul")
+_define(operator.truediv, "div")

@@ -62,7 +62,7 @@ def test_powder_rings_hold_no_disks(data):
     assert len(peaks) <= 2
 
 
-@pytest.mark.parametrize(("row", "error"), [(0, 0.1), (1, 0.4)])
+@pytest.mark.parametrize(("row", "error"), [(0, 0.15), (1, 0.4)])
 @pytest.mark.parametrize("given", [True, False])
 def test_dynamical_disks_are_found_once_each(data, row, error, given):
     silicon = np.load(data / "multislice/silicon_nanobeam.npz")

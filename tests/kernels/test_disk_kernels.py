@@ -8,8 +8,8 @@ from stream4d.analysis.disks import make_finder
 from stream4d.analysis.disks.tables import make_grid, make_model
 from stream4d.analysis.probe.shapes import disk_profile, synthetic_probe
 from stream4d.kernels.disks.coarse import ANSCOMBE, MARGIN
-from stream4d.kernels.disks.lanes import PIXEL_TYPES
 from stream4d.kernels.disks.search import MAX_DISKS, find_disks, make_scratch
+from stream4d.kernels.disks.vectors import PIXEL_TYPES
 from stream4d.model.probe import Beam
 
 

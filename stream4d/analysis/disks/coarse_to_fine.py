@@ -3,8 +3,8 @@
 import numpy as np
 
 from stream4d.analysis.disks.tables import make_grid, make_model
-from stream4d.kernels.disks.lanes import PIXEL_TYPES, STRIP
 from stream4d.kernels.disks.search import MAX_DISKS, find_disks, make_scratch
+from stream4d.kernels.disks.vectors import PIXEL_TYPES, STRIP
 from stream4d.model.batch import Points
 from stream4d.model.data import PEAK_DTYPE
 from stream4d.model.probe import Beam

@@ -13,7 +13,7 @@ from stream4d.analysis.probe.shapes import (
 )
 from stream4d.kernels.disks.coarse import ANSCOMBE, MARGIN, REACH, Grid
 from stream4d.kernels.disks.fit import Model
-from stream4d.kernels.disks.lanes import LANES, aligned_zeros
+from stream4d.kernels.disks.vectors import RUN, aligned_zeros
 from stream4d.model.probe import Beam
 
 _RING_POINTS = 12
@@ -23,7 +23,7 @@ def support_radius(template: np.ndarray, radius: float) -> float:
     """Pixels: how far the template stays above a fiftieth of its height."""
     distance = distances(template.shape, (len(template) // 2,) * 2)
     lit = distance[template > 0.02 * template.max()]
-    return float(np.clip(lit.max() + 0.25, radius, 2 * radius + 1))
+    return float(np.clip(lit.max() + 0.25, radius, 2.5 * radius + 1))
 
 
 def make_model(beam: Beam, template: np.ndarray, radius: float, bad_pixels: np.ndarray) -> Model:
@@ -59,12 +59,12 @@ def make_model(beam: Beam, template: np.ndarray, radius: float, bad_pixels: np.n
 def _window(half: int, width: int) -> tuple[np.ndarray, np.ndarray]:
     """Runs of pixels that cover a circle, and each pixel's weight and offsets."""
     reach = {x: int(math.sqrt((half + 0.4) ** 2 - x * x)) for x in range(-half, half + 1)}
-    runs = np.array([(x, y) for x, end in reach.items() for y in range(-end, end + 1, LANES)])
-    x, y = np.broadcast_arrays(runs[:, :1], runs[:, 1:] + np.arange(LANES))
+    runs = np.array([(x, y) for x, end in reach.items() for y in range(-end, end + 1, RUN)])
+    x, y = np.broadcast_arrays(runs[:, :1], runs[:, 1:] + np.arange(RUN))
     inside = np.hypot(x, y) <= half + 0.4
-    window = aligned_zeros(len(runs), 3, LANES)
+    window = aligned_zeros(len(runs), 3, RUN)
     window[:] = np.stack([inside, x, y], axis=1)
-    flat = [runs @ (stride, 1) for stride in (width, 2 * half + 1 + 2 * LANES)]
+    flat = [runs @ (stride, 1) for stride in (width, 2 * half + 1 + 2 * RUN)]
     return np.ascontiguousarray(np.column_stack([runs, *flat]), np.intp), window
 
 
@@ -88,19 +88,21 @@ def _shift_table(
     planes = np.stack([fine[2:-2, 2:-2], by_position(fine), by_position(fine.T).T])
     planes[np.abs(planes) < 1e-7] = 0  # Their products would be denormal, which is slow.
     phased = planes.reshape(3, side, phases, side, phases)[:, :, ::-1, :, ::-1]
-    table = np.zeros((phases**2, 3, side, side + 2 * LANES), np.float32)
-    table[..., LANES:-LANES] = phased.transpose(2, 4, 0, 1, 3).reshape(-1, 3, side, side)
+    table = np.zeros((phases**2, 3, side, side + 2 * RUN), np.float32)
+    table[..., RUN:-RUN] = phased.transpose(2, 4, 0, 1, 3).reshape(-1, 3, side, side)
     return table
 
 
 def make_grid(model: Model) -> Grid:
     """A grid on which the disk's radius is about two cells."""
-    binning = max(1, int(model.radius / 2 + 0.65))
+    # A soft spot is wider in the root of its counts.
+    radius = max(model.radius, (model.radius + model.support) / 2 - 0.7)
+    binning = max(1, int(radius / 2 + 0.65))
     binning -= binning % 2 if binning > 4 else 0
     rows, cols = -(-model.height // binning), -(-model.width // binning)
     good = np.zeros((rows * binning, cols * binning), np.float32)
     good[: model.height, : model.width] = model.good.reshape(model.height, model.width)
-    stride = -(-cols // LANES) * LANES + 2 * MARGIN
+    stride = -(-cols // RUN) * RUN + 2 * MARGIN
     share = np.zeros((rows + 2 * MARGIN, stride), np.float32)
     share[MARGIN:-MARGIN, MARGIN : MARGIN + cols] = bin_image(good, binning) / binning**2
     empty = share < 0.4
@@ -110,7 +112,7 @@ def make_grid(model: Model) -> Grid:
     keep = needed.ravel()[holes]
     floor = model.read_variance + ANSCOMBE / binning**2
     angles = np.arange(_RING_POINTS) * 2 * np.pi / _RING_POINTS
-    ring_radius = max(1.15 * model.radius / binning, 1.7)
+    ring_radius = max(1.15 * radius / binning, 1.7)
     return Grid(
         binning=binning,
         rows=rows,
@@ -121,7 +123,7 @@ def make_grid(model: Model) -> Grid:
         floor=floor,
         holes=holes[keep].astype(np.uint32),
         donors=donors[keep].astype(np.uint32),
-        taps=_separable_kernel(model.radius / binning),
+        taps=_separable_kernel(radius / binning),
         ring=ring_radius * np.stack([np.cos(angles), np.sin(angles)], axis=1),
     )
 

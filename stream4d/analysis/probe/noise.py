@@ -20,7 +20,7 @@ class Noise:
     dark_level: float = 0.0
     read_variance: float = 0.0
 
-    def of_mean(self, count: int) -> "Noise":
+    def of_mean(self, count: float) -> "Noise":
         """The noise of the mean of so many frames."""
         return Noise(self.gain / count, self.dark_level, self.read_variance / count)
 
@@ -48,25 +48,42 @@ def measure_noise(frames: np.ndarray, bad_pixels: np.ndarray) -> Noise:
     if not level.size:
         whole = np.array_equal(frames, np.round(frames))
         return Noise(1.0 if whole else peak / _DYNAMIC_RANGE, min(float(frames.min()), 0.0))
-    darkest = level <= np.quantile(level, 0.25)
-    dark, floor = float(np.median(level[darkest])), _typical(variance[darkest])
     small = _tiles(unit, unusable, 1, 4)
+    dark, floor = _darkest((level, variance), 0.25)
+    if 0 < _darkest(small, 0.1)[1] < 0.25 * floor:
+        dark, floor = _darkest(small, 0.1)  # Only small tiles fit between crowded disks.
     gain = min(_gain_limit((level, variance), dark, floor, 1), _gain_limit(small, dark, floor, 2))
+    plain_counts = dark > 0 and 0.8 < floor * peak / dark < 1.25
     # Smooth noise-free frames would pass for blurred ones.
-    if floor > _DYNAMIC_RANGE**-2:
+    if not plain_counts and (floor > _DYNAMIC_RANGE**-2 or _is_speckled(unit)):
         gain, floor = _allow_for_blur(unit, unusable, gain, dark, floor)
-    if gain > 1 / 12 and _is_drawn(unit):
-        return Noise(peak / 100, float(frames.min()))
+    stray_gain = _gain_from_strays(unit, gain)
+    if stray_gain is not None:
+        return Noise(stray_gain * peak, float(frames.min()))
     noise = _without_offset(gain * peak, dark * peak, floor * peak**2)
     least = max(peak / _DYNAMIC_RANGE, noise.read_variance**0.5 / 100)
     return replace(noise, gain=float(max(noise.gain, least)))
 
 
-def _is_drawn(frames: np.ndarray) -> bool:
-    """Whether shapes lie on a blank ground with no stray pixel, as few electrons never would."""
-    lit = frames > frames.min()
-    beside = sum(np.roll(lit, step, axis) for step in (-1, 1) for axis in (1, 2))
-    return bool(lit.mean() < 0.8 and not (lit & (beside == 0)).any())
+def _highest_neighbour(frames: np.ndarray) -> np.ndarray:
+    return np.max([np.roll(frames, step, axis) for step in (-1, 1) for axis in (1, 2)], axis=0)
+
+
+def _is_speckled(frames: np.ndarray) -> bool:
+    """Whether there are more local maxima than a pattern without noise would have."""
+    return bool(np.mean(frames > _highest_neighbour(frames) + 1 / _DYNAMIC_RANGE) > 0.005)
+
+
+def _gain_from_strays(frames: np.ndarray, limit: float) -> float | None:
+    """The gain by the lone pixels on a blank ground, if they tell more than the tiles' `limit`."""
+    above = frames - frames.min()
+    lone = above[(above > 0) & (_highest_neighbour(above) == 0)]
+    if limit > 1 / 12 and not lone.size and np.mean(above == 0) > 0.2:
+        return 1 / 100  # Drawn shapes: so few electrons would not be so tidy.
+    if lone.size >= 5 and np.mean(lone == lone.min()) > 0.75:
+        # Being alike, they are single counts. One electron may well cause up to four.
+        return None if 1.5 < limit / lone.min() < 4 else float(lone.min())
+    return None
 
 
 def _filtered(frames: np.ndarray, middle: float, lag: int = 1) -> np.ndarray:
@@ -99,6 +116,13 @@ def _typical(variances: np.ndarray) -> float:
     for _ in range(3):
         typical = variances[variances <= 3 * typical].mean()
     return float(typical)
+
+
+def _darkest(tiles: Tiles, share: float) -> tuple[float, float]:
+    """The level and the variance of the darkest tiles."""
+    level, variance = tiles
+    darkest = level <= np.quantile(level, share)
+    return float(np.median(level[darkest])), _typical(variance[darkest])
 
 
 def _gain_limit(tiles: Tiles, dark: float, floor: float, scatter: float) -> float:
@@ -150,10 +174,10 @@ def _allow_for_blur(
     limit = _blur_limit(frames, dark + 2 * floor**0.5) if min(frames.shape[1:]) >= 24 else 1.0
     gains, floors = [], []
     for binning in (2, 4) if limit > 1 else ():
-        level, variance = tiles = _tiles(frames, unusable, binning, 4)
-        if level.size < 8:
+        tiles = _tiles(frames, unusable, binning, 4)
+        if tiles[0].size < 8:
             return gain, floor
-        floors.append(_typical(variance[level <= np.quantile(level, 0.25)]))
+        floors.append(_darkest(tiles, 0.25)[1])
         gains.append(_gain_limit(tiles, dark, floors[-1], 2))
     return _at_large_scale(gain, gains, limit), _at_large_scale(floor, floors, limit)
 

@@ -15,6 +15,7 @@ from stream4d.analysis.probe.shapes import (
 )
 
 _ATTEMPTS = 3
+_SURE = 10.0  # Standard deviations.
 _MAX_FIT_PIXELS = 3000
 
 
@@ -43,7 +44,7 @@ class Outline:
 
 def find_outline(image: np.ndarray, noise: Noise, good: np.ndarray) -> Outline | None:
     """The most prominent disk or spot of an image whose bad pixels are filled in, if any."""
-    counts = np.maximum(noise.counts(image), 0).astype(np.float32)
+    counts = np.clip(noise.counts(image.astype(float)), 0, 1e15).astype(np.float32)
     # A hot pixel or an X-ray is far above all of its neighbours.
     padded = np.pad(counts, 1, mode="reflect")
     beside = np.maximum(
@@ -54,49 +55,75 @@ def find_outline(image: np.ndarray, noise: Noise, good: np.ndarray) -> Outline |
     counts[spikes] = beside[spikes]
     good, blobs = good & ~spikes, find_blobs(counts)
     outline = _first_fit(counts, good, blobs)
-    if outline is None or outline.edge_width < 1.2:
+    if not blobs or (outline and outline.edge_width < 0.8):
         return outline
     # A crowd of disks or a diffuse hump looks like one soft disk. Its parts have sharper edges.
-    parts = [
-        b for b in blobs if b.radius < 0.5 * outline.radius and b.score > 0.15 * blobs[0].score
-    ]
+    widest, least = 0.4 * (outline or blobs[0]).radius, 0.15 * blobs[0].score
+    parts = [b for b in blobs if b.radius < widest and b.score > least and b.significance > _SURE]
     part = _first_fit(counts, good, parts)
-    if part and part.edge_width < 0.6 * outline.edge_width and (part.is_sharp or part.radius < 4):
-        return part
-    return outline
+    if part is None or outline is None:
+        return outline or part
+    sharper = part.edge_width < 0.6 * outline.edge_width and (part.is_sharp or part.radius < 5)
+    vague = outline.edge_width > 0.06 * outline.radius and part.radius < widest
+    return part if sharper or (vague and stands_clear(counts, part, share=0.6)) else outline
 
 
 def _first_fit(counts: np.ndarray, good: np.ndarray, blobs: list[Blob]) -> Outline | None:
     for blob in blobs[:_ATTEMPTS]:
         start = Outline(blob.centre, blob.radius, 0.7 * blob.binning, blob.significance)
         outline = fit_outline(counts, start, good)
-        if outline is not start and not _is_halo(counts * good, outline):
+        if outline is not start and not _is_halo(counts, good, outline):
             ring = _outermost_ring(counts, outline)
             ring = outline if ring is outline else fit_outline(counts, ring, good)
-            return outline if _is_halo(counts * good, ring) else ring
+            return outline if _is_halo(counts, good, ring) else ring
     return None
 
 
-def _is_halo(counts: np.ndarray, outline: Outline) -> bool:
-    """Whether it is a ring of scattering or the glow round a beamstop: hollow, and soft or thin."""
-    distance = distances(counts.shape, outline.centre)
+def stands_clear(image: np.ndarray, outline: Outline, *, share: float = 0.95) -> bool:
+    """Whether a disk is far brighter than this share of its surroundings."""
+    beyond = distances(image.shape, outline.centre) - outline.radius
+    inside, ring = image[beyond < 0], image[np.abs(beyond - 2 * outline.edge_width - 1.5) < 1]
+    return bool(inside.size and ring.size and inside.mean() > 2.5 * np.quantile(ring, share))
+
+
+def _is_halo(counts: np.ndarray, good: np.ndarray, outline: Outline) -> bool:
+    """Whether it is a ring of scattering, a piece of one, or the glow round a beamstop."""
+    crisp = outline.is_sharp and outline.edge_width < 1.2
+    if not crisp and outline.significance > 1.5 * _SURE and _runs_on(counts, outline):
+        return True
+    counts, distance = counts * good, distances(counts.shape, outline.centre)
     inside = distance < outline.radius
     if outline.radius < 5 or not _last_crest(
         counts[inside], distance[inside], outline.radius, counts.min()
     ):
         return False
     lit = np.mean(counts[inside] > 0.4 * np.quantile(counts[inside], 0.95))
-    return bool(outline.edge_width > 1.2 + 0.02 * outline.radius or lit < 0.3)
+    soft = outline.edge_width > 1.2 + 0.02 * outline.radius
+    return bool(soft or lit < 0.3 or not stands_clear(counts, outline, share=0.3))
+
+
+def _runs_on(counts: np.ndarray, outline: Outline) -> bool:
+    """Whether the brightness carries on past the outline on one side but not on another."""
+    radii = outline.radius + 1.5 * outline.edge_width + np.array([0.0, 0.5, 1.0])
+    sectors = _polar(counts, outline.centre, radii).reshape(3, 12, -1).mean(axis=(0, 2))
+    middle = _polar(counts, outline.centre, np.array([0.25, 0.5]) * outline.radius).mean()
+    return bool(np.ptp(sectors) > 0.7 * (middle - sectors.min()))
+
+
+def _polar(image: np.ndarray, centre: tuple[float, float], radii: np.ndarray) -> np.ndarray:
+    """The image at 48 angles on each circle."""
+    angles = np.arange(48) * np.pi / 24
+    points = (
+        centre[0] + np.outer(radii, np.cos(angles)),
+        centre[1] + np.outer(radii, np.sin(angles)),
+    )
+    return np.asarray(ndimage.map_coordinates(image, points, order=1, mode="nearest"))
 
 
 def _outermost_ring(counts: np.ndarray, blob: Outline) -> Outline:
     """Widen the middle spot of a bullseye to its last ring."""
     radii = np.arange(0, min(8 * blob.radius, max(counts.shape) / 2), max(0.5, blob.radius / 8))
-    angles = np.arange(48) * np.pi / 24
-    points = [
-        c + np.outer(radii, f(angles)) for c, f in zip(blob.centre, (np.cos, np.sin), strict=True)
-    ]
-    rings = np.sort(ndimage.map_coordinates(counts, points, order=1, mode="nearest"), axis=1)
+    rings = np.sort(_polar(counts, blob.centre, radii), axis=1)
     low, high = (rings[:, rank] - rings[:, 24].min() for rank in (12, 36))
     beyond = np.interp(1.05 * radii + 2.5, radii, high)
     bright = low > 0.35 * high[radii <= blob.radius].max()
@@ -173,7 +200,8 @@ def _fit_band(
         weight = 1 / np.sqrt(1 + (misfit / max(4 * np.median(np.abs(misfit)), 0.2)) ** 2)
         if np.abs(step).max() < 5e-3 * shape[3]:
             break
-    if np.hypot(*(shape[:2] - start.centre)) > start.radius + 1:
+    inside = (np.abs(shape[:2] - np.array(image.shape) / 2 + 0.5) < np.array(image.shape) / 2).all()
+    if not inside or np.hypot(*(shape[:2] - start.centre)) > start.radius + 1:
         return None
     centre = (float(shape[0]), float(shape[1]))
     return Outline(centre, half_height_radius(*shape[2:]), float(shape[3]), start.significance)
@@ -192,9 +220,12 @@ def _gauss_newton_step(
     `surfaces` are the terms of the background and of the disk's lighting.
     """
 
+    # In a soft spot, the reach and the width of the edge do nearly the same.
+    damping = 1e-5 if shape[2] > 2 * shape[3] else 3e-3
+
     def solve(terms: np.ndarray, target: np.ndarray) -> np.ndarray:
         normal = (terms * weight**2) @ terms.T
-        normal += np.diag(1e-5 * np.diag(normal) + 1e-12)
+        normal += np.diag(damping * np.diag(normal) + 1e-12)
         return np.linalg.solve(normal, terms @ (target * weight**2))
 
     (x, y, reach, width), (background, lighting) = shape, surfaces

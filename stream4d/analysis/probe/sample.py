@@ -14,6 +14,7 @@ from stream4d.model.probe import Beam
 
 _MAX_VIEWS = 16
 _NOISE_PIXELS = 2**17
+_LARGEST = 1e30  # Sums of larger values would overflow.
 _CLEAR = 25.0  # The significance at which one view's disk can be outlined and followed.
 
 
@@ -52,14 +53,18 @@ def take_sample(frames: np.ndarray, bad_pixels: np.ndarray) -> Sample:
     def average(block: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             image = block.sum(axis=0, dtype=np.float32).ravel() / len(block)
-        image[~np.isfinite(image)] = 0
+        image[~(np.abs(image) < _LARGEST)] = 0
         image[holes] = image[donors]
         return image.reshape(bad_pixels.shape)
 
     pairs = spread(min(max(_NOISE_PIXELS // bad_pixels.size // 2, 1), 16), len(frames) // 2)
     few = (2 * pairs[:, None] + (0, 1)).ravel() if pairs.size else [0]
-    noise = measure_noise(np.array([average(frames[i : i + 1]) for i in few]), bad_pixels)
+    singles = np.array([average(frames[index : index + 1]) for index in few])
     mean, depth = average(frames), 1
+    if np.ptp(singles) or not np.ptp(mean):
+        noise = measure_noise(singles, bad_pixels)
+    else:
+        noise = measure_noise(mean[None], bad_pixels).of_mean(1 / len(frames))
     while True:
         starts = spread(_MAX_VIEWS, len(frames) // depth) * depth
         views = np.array([average(frames[start : start + depth]) for start in starts])

@@ -59,13 +59,6 @@ def dark_share(image: np.ndarray, outline: Outline) -> float:
     return float(np.mean(values < 0.4 * np.quantile(values, 0.95))) if values.size > 12 else 0.0
 
 
-def stands_clear(image: np.ndarray, outline: Outline) -> bool:
-    """Whether a disk is far brighter than its surroundings on all sides."""
-    beyond = distances(image.shape, outline.centre) - outline.radius
-    inside, ring = image[beyond < 0], image[np.abs(beyond - 2 * outline.edge_width - 2) < 1]
-    return bool(inside.size and ring.size and inside.mean() > 2.5 * np.quantile(ring, 0.95))
-
-
 def has_structure(image: np.ndarray, outline: Outline) -> bool:
     """Whether the inside of a disk has deep and fine contrast, as a bullseye has."""
     if not outline.is_sharp or dark_share(image, outline) < 0.05:

@@ -8,19 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stream4d.kernels.disks.lanes import (
-    LANES,
+from stream4d.kernels.disks.vectors import (
+    RUN,
     STRIP,
-    at_least,
     helper,
     load,
-    maximum,
     pair_sums,
     root,
     splat,
-    store,
     sum_strip,
 )
+from stream4d.kernels.lanes import exceeding, larger, store
 
 REACH = 4
 """Cells from the middle of the correlation kernel to its edge."""
@@ -70,10 +68,10 @@ def cell(grid: Grid, row: int, col: int) -> int:
 def _sum_columns(line: np.ndarray, binning: int, cols: int) -> None:
     while binning % 2 == 0:
         binning //= 2
-        for col in range(0, cols * binning, LANES):
-            store(line, col, pair_sums(load(line, 2 * col), load(line, 2 * col + LANES)))
+        for col in range(0, cols * binning, RUN):
+            store(line, col, pair_sums(load(line, 2 * col), load(line, 2 * col + RUN)))
     if binning > 1:
-        for col in range(0, cols * binning, LANES):
+        for col in range(0, cols * binning, RUN):
             total = load(line, col)
             for shift in range(1, binning):
                 total = total + load(line, col + shift)
@@ -98,14 +96,14 @@ def bin_and_stabilise(
         top = row * grid.binning
         for step in range(0, width, STRIP):
             col, count = min(step, width - STRIP), min(grid.binning, height - top)
-            sum_strip(raw, start + top * width + col, kind, width, count, line, col)
-        for col in range(width, grid.cols * grid.binning, LANES):
+            store(line, col, sum_strip(raw, start + top * width + col, kind, width, count))
+        for col in range(width, grid.cols * grid.binning, RUN):
             store(line, col, splat(0.0))
         _sum_columns(line, grid.binning, grid.cols)
         first = cell(grid, row, 0)
-        for col in range(0, grid.cols, LANES):
+        for col in range(0, grid.cols, RUN):
             counts = load(line, col) * load(grid.scale, first + col) + grid.offset
-            store(image, first + col, root(maximum(counts, 0.0)))
+            store(image, first + col, root(larger(counts, splat(0.0))))
 
 
 @helper
@@ -136,12 +134,12 @@ def correlate(
         if not stale[row]:
             continue
         first = cell(grid, row, -MARGIN)
-        for col in range(0, stride, LANES):
+        for col in range(0, stride, RUN):
             one = _filter(image, first + col, stride, down)
             two = _filter(image, first + col, stride, down_too)
             store(line, col, one)
             store(line, stride + col, two)
-        for col in range(MARGIN, MARGIN + grid.cols, LANES):
+        for col in range(MARGIN, MARGIN + grid.cols, RUN):
             total = _filter(line, col, 1, across) + _filter(line, stride + col, 1, across_too)
             store(response, first + col, total)
         store(response, first + MARGIN + grid.cols, splat(0.0))
@@ -157,15 +155,15 @@ def list_maxima(
         if not stale[row]:
             continue
         stale[row] = False
-        for first in range(cell(grid, row, 0), cell(grid, row, grid.cols), LANES):
+        for first in range(cell(grid, row, 0), cell(grid, row, grid.cols), RUN):
             values = load(response, first)
             rival = splat(least)
-            if not at_least(values, rival):
+            if not exceeding(values, rival):
                 continue
             for above in range(first - grid.stride, first + grid.stride + 1, grid.stride):
-                sides = maximum(load(response, above - 1), load(response, above + 1))
-                rival = maximum(rival, maximum(sides, load(response, above)))
-            winners, place = at_least(values, rival), first
+                sides = larger(load(response, above - 1), load(response, above + 1))
+                rival = larger(rival, larger(sides, load(response, above)))
+            winners, place = ~exceeding(rival, values) & (2**RUN - 1), first
             while winners:
                 if winners & 1:
                     slot = count

@@ -8,19 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream4d.kernels.disks.lanes import (
-    LANES,
+from stream4d.kernels.disks.vectors import (
+    RUN,
     add_products,
     helper,
     load,
     load_pixels,
-    maximum,
     no_products,
     splat,
-    store,
     store_totals,
-    zero_unless_positive,
+    zero_where_positive,
 )
+from stream4d.kernels.lanes import larger, store
 
 X, Y, HEIGHT, BACKGROUND = range(4)
 TERMS = 7
@@ -29,7 +28,7 @@ TERMS = 7
 _EVEN, _LOPSIDED, _BLURRED = range(3)  # Variants of the model.
 _MAX_STEPS = 12
 _TAILS = 0.015  # Share of a disk's height that is allowed for as unmodelled glow round it.
-_NEIGHBOUR_ERROR = 0.1  # Relative error of a subtracted neighbour.
+_NEIGHBOUR_ERROR = 0.1  # Of a subtracted neighbour's height; it falls as the root of the template.
 _SLOPE_EVIDENCE = 7.0  # χ² below which the background is taken to be level.
 _SPIKE = 8.0  # A pixel this many heights above the model holds an X-ray, and is left out.
 _UNEVEN = 0.02  # Misfit, as a share of the disk's signal, above which its lighting is fitted.
@@ -38,19 +37,19 @@ _LEAST_LIKENESS = 3.0  # Height over its error as judged by the misfit; a spike 
 
 
 class Model(NamedTuple):
-    """The template and the window that it is fitted in, as runs of `LANES` pixels.
+    """The template and the window that it is fitted in, as runs of `RUN` pixels.
 
     Attributes
     ----------
     table
-        (phases², 3, side, side + 2 LANES): the template, of unit height, and its derivatives
-        by the disk's position. The middle pixel is at (half, half + LANES). A patterned probe
+        (phases², 3, side, side + 2 RUN): the template, of unit height, and its derivatives
+        by the disk's position. The middle pixel is at (half, half + RUN). A patterned probe
         has as many entries again, of a blurred plain disk.
     phases
         Shifts per pixel along each axis at which the template is tabulated.
     runs, window
         (n, 4) offsets of each run's first pixel: in x, in y, in a flat frame and in the flat
-        table; (n, 3, LANES) weights and x and y offsets.
+        table; (n, 3, RUN) weights and x and y offsets.
     good
         Flat frame, 1 on the pixels that count and 0 elsewhere.
     per_count, dark, read_variance
@@ -97,36 +96,34 @@ def _locate(position: float, phases: int) -> tuple[int, int, float]:
 
 @helper
 def _read_patch(frame: Frame, model: Model, row: int, col: int) -> None:
-    """Fill the patch (n, 3, LANES) with counts, weights and variance other than the disk's."""
+    """Fill the patch (n, 3, RUN) with counts, weights and variance other than the disk's."""
     (raw, kind, start, patch, _), half = frame, model.half
-    if half <= row < model.height - half and half <= col <= model.width - half - LANES:
+    if half <= row < model.height - half and half <= col <= model.width - half - RUN:
         for run in range(model.runs.shape[0]):
-            pixel, place = row * model.width + col + model.runs[run, 2], run * 3 * LANES
+            pixel, place = row * model.width + col + model.runs[run, 2], run * 3 * RUN
             counts = load_pixels(raw, start + pixel, kind) * model.per_count - model.dark
             store(patch, place, counts)
-            store(
-                patch, place + LANES, load_pixels(model.good, pixel, 0) * load(model.window, place)
-            )
-            store(patch, place + 2 * LANES, splat(model.read_variance))
+            store(patch, place + RUN, load_pixels(model.good, pixel, 0) * load(model.window, place))
+            store(patch, place + 2 * RUN, splat(model.read_variance))
         return
     for run in range(model.runs.shape[0]):
         x, y = row + model.runs[run, 0], col + model.runs[run, 1]
-        inside_x, inside_y = min(max(x, 0), model.height - 1), min(max(y, 0), model.width - LANES)
-        pixel, place = inside_x * model.width + inside_y, run * 3 * LANES
+        inside_x, inside_y = min(max(x, 0), model.height - 1), min(max(y, 0), model.width - RUN)
+        pixel, place = inside_x * model.width + inside_y, run * 3 * RUN
         counts = load_pixels(raw, start + pixel, kind) * model.per_count - model.dark
         good = load_pixels(model.good, pixel, 0)
-        if x != inside_x or abs(y - inside_y) >= LANES:
+        if x != inside_x or abs(y - inside_y) >= RUN:
             good = splat(0.0)
         elif y != inside_y:
             # The run crosses the frame's edge: slide the lanes along, with zeros behind them.
-            spare = model.runs.shape[0] * 3 * LANES + LANES
+            spare = model.runs.shape[0] * 3 * RUN + RUN
             store(patch, spare, counts)
             counts = load(patch, spare + y - inside_y)
             store(patch, spare, good)
             good = load(patch, spare + y - inside_y)
         store(patch, place, counts)
-        store(patch, place + LANES, good * load(model.window, place))
-        store(patch, place + 2 * LANES, splat(model.read_variance))
+        store(patch, place + RUN, good * load(model.window, place))
+        store(patch, place + 2 * RUN, splat(model.read_variance))
 
 
 @helper
@@ -138,15 +135,15 @@ def _subtract(model: Model, x: float, y: float, height: float, patch: np.ndarray
     plane = side * stride
     for run in range(model.runs.shape[0]):
         i = model.runs[run, 0] - row + model.half
-        j = model.runs[run, 1] - col + model.half + LANES
-        if 0 <= i < side and 0 <= j <= stride - LANES:
+        j = model.runs[run, 1] - col + model.half + RUN
+        if 0 <= i < side and 0 <= j <= stride - RUN:
             entry = (phase_x * model.phases + phase_y) * 3 * plane + i * stride + j
             shape = load(model.table, entry) + load(model.table, entry + plane) * left_x
             counts = (shape + load(model.table, entry + 2 * plane) * left_y) * height
-            place = run * 3 * LANES
+            place = run * 3 * RUN
             store(patch, place, load(patch, place) - counts)
-            variance = maximum(counts, 0.0) + counts * counts * _NEIGHBOUR_ERROR**2
-            store(patch, place + 2 * LANES, load(patch, place + 2 * LANES) + variance)
+            variance = larger(counts, splat(0.0)) * (1.0 + height * _NEIGHBOUR_ERROR**2)
+            store(patch, place + 2 * RUN, load(patch, place + 2 * RUN) + variance)
 
 
 @helper
@@ -165,26 +162,26 @@ def _normal_equations(
     """
     side, stride = model.table.shape[2:]
     plane = side * stride
-    middle = phase * 3 * plane + model.half * stride + model.half + LANES
+    middle = phase * 3 * plane + model.half * stride + model.half + RUN
     glow = max(background, 0.0) + _TAILS * height
     spike = _SPIKE * (height + math.sqrt(glow + model.read_variance + 1.0))
     one = splat(1.0)
     sums = no_products((one, one, one, one, one, one, one))
     for run in range(model.runs.shape[0]):
-        entry, place = middle + model.runs[run, 3], run * 3 * LANES
+        entry, place = middle + model.runs[run, 3], run * 3 * RUN
         shape = load(model.table, entry)
-        variance = maximum(shape, 0.0) * height + (load(patch, place + 2 * LANES) + glow)
+        variance = larger(shape, splat(0.0)) * height + (load(patch, place + 2 * RUN) + glow)
         lever = shape * uneven + (1.0 - uneven)
         terms = (
             one,
             shape,
             load(model.table, entry + plane),
             load(model.table, entry + 2 * plane),
-            load(model.window, place + LANES) * lever,
-            load(model.window, place + 2 * LANES) * lever,
+            load(model.window, place + RUN) * lever,
+            load(model.window, place + 2 * RUN) * lever,
             load(patch, place) - background - shape * height,
         )
-        weight = zero_unless_positive(load(patch, place + LANES), spike - terms[-1])
+        weight = zero_where_positive(load(patch, place + RUN), terms[-1] - spike)
         sums = add_products(sums, weight / variance, terms)
     store_totals(out, sums)
 
@@ -195,9 +192,9 @@ def _solve(m: np.ndarray) -> tuple[float, float, float, float, float, float]:
     level_misfit = 0.0
     for i in range(TERMS - 1):
         level_misfit = m[6, 6] if i == 4 else level_misfit
-        inverse, pivot = np.float32(1.0) / m[i, i], load(m, i * LANES)
+        inverse, pivot = np.float32(1.0) / m[i, i], load(m, i * RUN)
         for j in range(i + 1, TERMS):
-            store(m, j * LANES, load(m, j * LANES) - pivot * (m[i, j] * inverse))
+            store(m, j * RUN, load(m, j * RUN) - pivot * (m[i, j] * inverse))
     misfit = m[6, 6]
     # A slope looks much like a shift, so fitting one that is not there costs precision.
     trust = 1.0 - (_SLOPE_EVIDENCE / max(level_misfit - misfit, _SLOPE_EVIDENCE)) ** 2

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from stream4d.kernels import lanes
 from stream4d.kernels.disks.coarse import (
     MARGIN,
     REACH,
@@ -23,15 +24,15 @@ from stream4d.kernels.disks.coarse import (
     vertex,
 )
 from stream4d.kernels.disks.fit import BACKGROUND, HEIGHT, TERMS, Frame, Model, X, Y, fit_disk
-from stream4d.kernels.disks.lanes import KERNEL_OPTIONS, LANES, aligned_zeros, helper
+from stream4d.kernels.disks.vectors import KERNEL_OPTIONS, RUN, aligned_zeros, helper
 
 MAX_DISKS = 2048
 """Per frame. The most significant are kept."""
 
-_ROUNDS = 5
+_ROUNDS = 6
 _COARSE_SHARE = 0.8  # Of the threshold: binning loses some significance that the fit regains.
 _HINT = 0.7  # About three standard deviations of the mean of four cells.
-_GLOW = 0.25  # Of a disk's height.
+_GLOW, _TAIL = 0.25, 0.03  # Shares of a disk's height that may spill over, and well over, its edge.
 _RIDGE = 0.6  # A response that stays above this share of its peak on one side is not a disk's.
 
 
@@ -57,8 +58,8 @@ def make_scratch(grid: Grid, model: Model) -> Scratch:
         stale=np.zeros(grid.rows, np.bool_),
         maxima=np.empty(MAX_DISKS + 1, np.intp),
         disks=np.empty((MAX_DISKS, 4)),
-        patch=aligned_zeros(len(model.runs) + 1, 3, LANES),
-        matrix=aligned_zeros(TERMS, LANES),
+        patch=aligned_zeros(len(model.runs) + 1, 3, RUN),
+        matrix=aligned_zeros(TERMS, RUN),
     )
 
 
@@ -73,14 +74,26 @@ def _is_near(disks: np.ndarray, index: int, first: int, count: int, distance: fl
 
 
 @helper
-def _is_new(disks: np.ndarray, count: int, spacing: float) -> bool:
+def _is_new(disks: np.ndarray, count: int, spacing: float, support: float) -> bool:
     """Whether `disks[count]` is neither one of those before it nor the glow at its edge."""
     for other in range(count):
         down, right = disks[other, X] - disks[count, X], disks[other, Y] - disks[count, Y]
-        faint = disks[count, HEIGHT] < _GLOW * disks[other, HEIGHT]
-        if down * down + right * right < (1.3 * spacing if faint else spacing) ** 2:
+        share = disks[count, HEIGHT] / disks[other, HEIGHT]
+        least = 1.3 * spacing if share < _GLOW else spacing
+        if down * down + right * right < max(least, support + 2 if share < _TAIL else 0.0) ** 2:
             return False
     return True
+
+
+@helper
+def _is_outshone(disks: np.ndarray, first: int, count: int, radius: float) -> bool:
+    """Whether a far brighter disk, not yet erased, pushes the candidate `count` off its place."""
+    for other in range(first, count):
+        down, right = disks[other, X] - disks[count, X], disks[other, Y] - disks[count, Y]
+        faint = disks[count, HEIGHT] < _GLOW * disks[other, HEIGHT]
+        if faint and down * down + right * right < (3.2 * radius) ** 2:
+            return True
+    return False
 
 
 @helper
@@ -158,18 +171,17 @@ def _compiled(sources: int) -> Callable[..., None]:
             for row in range(grid.rows):
                 work.stale[row] = True
             count = np.intp(0)
-            for _ in range(_ROUNDS):
+            for rounds_left in range(_ROUNDS - 1, -1, -1):
                 before, spikes = count, False
                 correlate(grid, work.image, work.stale, work.line, work.response)
                 for rank in range(list_maxima(grid, work.response, work.stale, least, work.maxima)):
                     place = work.maxima[rank]
-                    if (
-                        count < MAX_DISKS
-                        and _propose(grid, work, place, least, count)
-                        and not _is_near(disks, count, np.intp(0), count, 0.7 * spacing)
-                        and fit_disk(frame, model, disks, count, count, threshold)
-                    ):
-                        count += _is_new(disks, count, spacing)
+                    fresh = count < MAX_DISKS and _propose(grid, work, place, least, count)
+                    fresh = fresh and not _is_near(disks, count, np.intp(0), count, 0.7 * spacing)
+                    if fresh and rounds_left and _is_outshone(disks, before, count, model.radius):
+                        work.stale[place // grid.stride - MARGIN] = True
+                    elif fresh and fit_disk(frame, model, disks, count, count, threshold):
+                        count += _is_new(disks, count, spacing, model.support)
                     elif erase_spike(grid, work.image, work.stale, place):
                         spikes = True
                 if count == before and not spikes:
@@ -188,6 +200,5 @@ def _compiled(sources: int) -> Callable[..., None]:
     return find_disks
 
 
-find_disks = _compiled(
-    zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
-)
+_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(lanes.__file__)]
+find_disks = _compiled(zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES)))
