@@ -17,6 +17,7 @@ MOST_PEAKS = 8192
 SIGMAS = 6.0
 FULL_SCALES = [2**bits - 1 for bits in (8, 10, 12, 14, 15, 16, 20, 24, 31, 32)]
 
+_BLOCK = 2**14
 _NEAR = np.array([(-1, -1), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1)])
 # The sixteen pixels two steps away, in order round the square.
 _FAR = np.stack([2 * _NEAR, _NEAR + np.roll(_NEAR, -1, axis=0)], axis=1).reshape(-1, 2)
@@ -136,8 +137,12 @@ def _narrow_maxima(mean: np.ndarray, background: float) -> tuple[np.ndarray, np.
     """The maxima of an image that rise well clear of the relief two pixels away."""
     is_top = (mean == ndimage.maximum_filter(mean, 3)) & (mean > ndimage.minimum_filter(mean, 3))
     rows, cols = np.nonzero(is_top)
-    far = np.sort(_around(mean, rows, cols, _FAR, background), axis=1)
-    margin = mean[rows, cols] - far[:, -2] - 1.5 * (far[:, -2] - far[:, len(_FAR) // 2])
+    padded, margin = np.pad(mean, 2, constant_values=background), mean[rows, cols]
+    places, steps = (rows + 2) * padded.shape[1] + cols + 2, _FAR @ (padded.shape[1], 1)
+    for first in range(0, len(places), _BLOCK):  # noise gives a large frame millions of maxima
+        block = slice(first, first + _BLOCK)
+        far = np.sort(padded.take(places[block, None] + steps), axis=1)
+        margin[block] -= far[:, -2] + 1.5 * (far[:, -2] - far[:, len(_FAR) // 2])
     best = np.argsort(-margin)[: min(MOST_PEAKS, np.count_nonzero(margin > 0))]
     return rows[best], cols[best]
 
