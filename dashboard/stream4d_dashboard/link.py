@@ -4,9 +4,9 @@ The pipeline's side makes the calls: each brings the answer to the last question
 next question as soon as there is one.
 """
 
-import multiprocessing
-import pickle
 import queue
+import socket
+import sys
 import threading
 from dataclasses import dataclass
 from functools import partial
@@ -48,12 +48,15 @@ def _ask(method: str, *arguments: Any) -> Any:
     return value
 
 
-def start(site: Site, socket_handle: bytes, key: bytes) -> None:
+def start(site: Site, socket_handle: Any) -> None:
     """Take over the listening socket, and serve it on a thread."""
     from stream4d_dashboard.app.web import serve_in_background
 
-    multiprocessing.current_process().authkey = key
-    serve_in_background(site, pickle.loads(socket_handle), RemoteMonitor() if site.live else None)
+    if sys.platform == "win32":
+        listener = socket.fromshare(socket_handle)
+    else:
+        listener = socket.socket(fileno=socket_handle)
+    serve_in_background(site, listener, RemoteMonitor() if site.live else None)
     _started.set()
 
 

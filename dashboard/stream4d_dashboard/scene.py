@@ -1,7 +1,7 @@
 """A scan as it is to be shown, whether it is running or in a file."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,9 @@ from stream4d.model.record import ScanRecord, StageReport
 if TYPE_CHECKING:
     from stream4d.formats.results import Results
 
-_MOST_VALUES = 2**23
+MOST_LAYERS = 24
+_MOST_VALUES: dict[type, int] = {RealSlice: 2**20, DiffractionSlice: 2**22}
+_LAYERS_IN_FULL = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +26,9 @@ class Scene:
     Attributes
     ----------
     results
-        Maps cover the whole scan, but may have been thinned to fewer elements than it has.
+        Large images may have been thinned. A map still covers the whole scan.
+    extents
+        The shape that each image on the detector had before that.
     notes
         A remark on a result, such as `provisional`.
     """
@@ -39,14 +43,20 @@ class Scene:
     settings: Mapping[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     notes: Mapping[str, str] = field(default_factory=dict)
+    extents: Mapping[str, tuple[int, int]] = field(default_factory=dict)
 
 
 def scene_of(scan: "ScanRecord | Results") -> Scene:
     """The scene of a finished scan."""
     if isinstance(scan, ScanRecord):
-        results = {name: _detached(result) for name, result in scan.results.items()}
+        stored: Iterable[tuple[str, Result]] = scan.results.items()
     else:
-        results = {name: _detached(scan.result(name)) for name in scan}
+        stored = ((name, scan.result(name)) for name in scan)
+    results, extents = {}, {}
+    for name, result in stored:
+        results[name] = _detached(result)
+        if isinstance(result, DiffractionSlice):
+            extents[name] = result.data.shape[-2:]
     return Scene(
         scan.scan_id,
         scan.scan_shape,
@@ -57,6 +67,7 @@ def scene_of(scan: "ScanRecord | Results") -> Scene:
         scan.stats,
         scan.settings,
         scan.warnings,
+        extents=extents,
     )
 
 
@@ -65,7 +76,9 @@ def _detached(result: Result) -> Result:
     if isinstance(result, PointListArray):
         result = RealSlice(result.counts.astype(np.float32))
     data = result.data
-    if isinstance(result, RealSlice | DiffractionSlice) and data.size > _MOST_VALUES:
-        step = math.ceil(math.sqrt(data.size / _MOST_VALUES))
+    if (most := _MOST_VALUES.get(type(result))) and data.ndim in (2, 3) and data.size:
+        data = data[:MOST_LAYERS] if data.ndim == 3 else data
+        load = max(math.prod(data.shape[-2:]), data.size / _LAYERS_IN_FULL) / most
+        step = math.ceil(math.sqrt(load))
         data = data[..., ::step, ::step]
     return replace(result, data=np.array(data))

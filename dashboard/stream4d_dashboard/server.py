@@ -8,13 +8,13 @@ import contextlib
 import errno
 import ipaddress
 import logging
-import multiprocessing
+import os
 import secrets
 import select
 import socket
+import sys
 import threading
 from functools import partial
-from multiprocessing.reduction import ForkingPickler
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -70,7 +70,9 @@ class Dashboard:
         token = secrets.token_urlsafe(24) if require_token or needs_token(address) else ""
         self.url = f"http://{_reachable_name(address)}:{bound_port}/{token and f'?token={token}'}"
         self._site = link.Site(folder.absolute(), file, token, live=monitor is not None)
-        self._monitor, self._helper, self._closed = monitor, HelperProcess(), threading.Event()
+        self._monitor, self._closed = monitor, threading.Event()
+        shared = () if sys.platform == "win32" else (self._socket.fileno(),)
+        self._helper = HelperProcess(inherit=shared)
         self._thread = threading.Thread(target=self._supervise, name="dashboard", daemon=True)
         self._thread.start()
 
@@ -94,11 +96,12 @@ class Dashboard:
             self._closed.wait(_RESTART_SECONDS)
 
     def _serve(self) -> None:
-        # The standard library's way of handing a socket to another process, on any system.
-        handle = bytes(ForkingPickler.dumps(self._socket))
-        key = bytes(multiprocessing.current_process().authkey)
+        if sys.platform == "win32":
+            handle = self._socket.share(self._helper.call(os.getpid, self._watch))
+        else:
+            handle = self._socket.fileno()
         try:
-            self._helper.call(partial(link.start, self._site, handle, key), self._watch)
+            self._helper.call(partial(link.start, self._site, handle), self._watch)
         except Exception:
             self._turn_away()
             raise

@@ -43,12 +43,18 @@ class HelperProcess:
         Run once in each new process, before its first call.
     background
         Lower its priority, so that acquisition comes first.
+    inherit
+        File descriptors that it is to share. Windows has none.
     """
 
     def __init__(
-        self, prepare: Callable[[], object] | None = None, *, background: bool = True
+        self,
+        prepare: Callable[[], object] | None = None,
+        *,
+        background: bool = True,
+        inherit: tuple[int, ...] = (),
     ) -> None:
-        self._prepare, self._background = prepare, background
+        self._prepare, self._background, self._inherit = prepare, background, inherit
         self._process: subprocess.Popen[bytes] | None = None
         self._starting = threading.Lock()
 
@@ -57,7 +63,7 @@ class HelperProcess:
         with self._starting:
             if self._process is None or self._process.poll() is not None:
                 self.close()
-                self._process = process = _launch(self._background)
+                self._process = process = _launch(self._background, self._inherit)
                 self._prepared = False
                 self._answers: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
                 arguments = (process.stdout, self._answers.put)
@@ -99,7 +105,7 @@ class HelperProcess:
                 process.stdin.close()  # type: ignore[union-attr]
 
 
-def _launch(background: bool) -> subprocess.Popen[bytes]:
+def _launch(background: bool, inherit: tuple[int, ...]) -> subprocess.Popen[bytes]:
     # -P keeps the working folder off the path until the parent's path is in place.
     command = [
         sys.executable,
@@ -115,6 +121,7 @@ def _launch(background: bool) -> subprocess.Popen[bytes]:
         command,
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
+        pass_fds=inherit,
         env=os.environ | {"PYTHONPATH": search_path},
         creationflags=sum(getattr(subprocess, flag, 0) for flag in flags),
         process_group=0 if os.name == "posix" else None,

@@ -14,7 +14,7 @@ from stream4d.live.pipeline import Pipeline
 from stream4d.live.processing import Processing
 from stream4d.live.products import Products
 from stream4d.live.roles import Role
-from stream4d.live.snapshots import Cursor, Snapshot
+from stream4d.live.snapshots import Cursor, Pattern, Snapshot
 from stream4d.live.status import StatusReader
 from stream4d.model.batch import Batch, Points
 from stream4d.model.data import DiffractionSlice
@@ -26,6 +26,7 @@ _PRESSED_BYTES = 24 * 2**20
 _PRESSED_LOAD = 0.6
 _LOAD_SECONDS = 0.25
 _PIXELS_AT_ONCE = 2**22
+_PATTERN_BYTES_PER_SECOND = 2e7
 
 
 class Monitor:
@@ -39,7 +40,7 @@ class Monitor:
         self._pipeline = pipeline
         self._status = StatusReader(pipeline)
         self._setup: Setup | None = None
-        self._setup_number = 0
+        self._setup_number, self._pattern_due = 0, 0.0
         self._clocks, self._load = (time.monotonic(), time.process_time()), 0.0
 
     def snapshot(self, cursor: Cursor | None = None) -> Snapshot:
@@ -52,18 +53,33 @@ class Monitor:
             self._setup, self._setup_number = products.setup, self._setup_number + 1
         cursor = cursor if cursor and cursor.serial == status.scan.serial else None
         rows, seen = snapshots.changed_rows(products, cursor.row_versions if cursor else None)
-        queued, batch = scan.intake.bytes + scan.processing.backlog.bytes, scan.processing.latest
-        moved = len(rows) > 0 or not cursor
+        known = cursor if cursor and cursor.setup_number == self._setup_number else None
+        position = known.latest_position if known else None
+        latest = self._latest(products, scan.processing.latest, position)
+        queued = scan.intake.bytes + scan.processing.backlog.bytes
+        busy = self._share_of_cores() > _PRESSED_LOAD or queued > _PRESSED_BYTES
         return Snapshot(
             status,
-            (self._share_of_cores() > _PRESSED_LOAD or queued > _PRESSED_BYTES)
-            and status.scan.running,
-            Cursor(status.scan.serial, self._setup_number, seen),
-            None if cursor and cursor.setup_number == self._setup_number else self._setup,
+            busy and status.scan.running,
+            Cursor(
+                status.scan.serial,
+                self._setup_number,
+                seen,
+                latest.position if latest else position,
+            ),
+            None if known else self._setup,
             rows,
             snapshots.map_rows(products, rows),
-            snapshots.last_pattern(products, batch) if batch and moved else None,
+            latest,
         )
+
+    def _latest(self, products: Products, batch: Batch | None, known: int | None) -> Pattern | None:
+        """The last pattern if it is new. The larger it is, the longer until the next."""
+        if not batch or batch.positions[-1] == known or time.monotonic() < self._pattern_due:
+            return None
+        pattern = snapshots.last_pattern(products, batch)
+        self._pattern_due = time.monotonic() + pattern.frame.nbytes / _PATTERN_BYTES_PER_SECOND
+        return pattern
 
     def _share_of_cores(self) -> float:
         wall, cpu = time.monotonic(), time.process_time()

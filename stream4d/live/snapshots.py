@@ -20,11 +20,12 @@ _POSITIONS_AT_ONCE = 2**18
 
 @dataclass(frozen=True, eq=False)
 class Cursor:
-    """What a reader already has: which scan and setup, and each row's version."""
+    """What a reader already has: which scan, setup and latest pattern, and each row's version."""
 
     serial: int
     setup_number: int
     row_versions: np.ndarray
+    latest_position: int | None
 
 
 @dataclass(frozen=True, eq=False)

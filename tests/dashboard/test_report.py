@@ -111,6 +111,22 @@ def test_a_large_scan_with_many_results_and_much_text_stays_under_ten_megabytes(
     assert len(Parsed(page).values("data-key")) >= 72
 
 
+def test_very_large_maps_and_patterns_are_thinned_and_keep_their_scale(tmp_path):
+    scan, frame = (2100, 1500), (2500, 3000)
+    strain = np.full((5, *scan), np.nan, np.float32)
+    strain[:, 0, :42] = 0.01
+    results = {
+        "strain_exx": RealSlice(strain[0]),
+        "strain_per_grain": RealSlice(strain),
+        "dp_mean": DiffractionSlice(np.eye(*frame, dtype=np.float32)),
+    }
+    stages = {"strain": StageReport("done", results=("strain_exx", "strain_per_grain"))}
+    page = reported(tmp_path, scan=scan, frame=frame, results=results, stages=stages)
+    assert set(Parsed(page).values("data-key")) == {"strain_exx", "dp_mean"}
+    # 500 positions of 2 Å, and 1000 pixels of 0.01 Å⁻¹.
+    assert 'width:33.33%">100 nm<' in page and 'width:33.33%">10 Å⁻¹<' in page
+
+
 def test_every_result_has_a_plot_with_its_scale_and_the_summary_is_light(tmp_path):
     with stream4d.load(write_file(tmp_path / "scan.emd", make_record())) as results:
         plots = {name: results.plot(name) for name in results}

@@ -25,6 +25,7 @@ from stream4d_dashboard.scene import Scene
 
 _FRESH_SECONDS = 0.03
 _PATTERN_SECONDS = 0.5
+_PATTERN_BYTES_PER_SECOND = 1e7
 _SETTINGS_SECONDS = 1.0
 # The share of a core for each derived product: as a rule, and when the pipeline is pressed.
 _SHARES = {False: 0.05, True: 0.005}
@@ -113,21 +114,21 @@ class _Mirror:
         self._lattices = LiveStrain(setup, frames)
         self._maps: dict[str, RealSlice] = {}
         self._patterns: dict[str, Result] = {}
-        self._version, self._patterns_version, self._patterns_at = 0, 0, -np.inf
+        self._version, self._patterns_version, self._patterns_due = 0, 0, -np.inf
         self._subject: Subject | None = None
         self._made_from: object = None
 
     def update(self, snapshot: Snapshot, scan: ScanStatus, share: float) -> Subject:
         if snapshot.cursor:
             self._take(snapshot)
-        if self._patterns_version != self._version:
-            now = time.monotonic()
-            if now - self._patterns_at > _PATTERN_SECONDS:
-                self._patterns |= self.frames.monitor.patterns(scan.serial)
-                self._patterns_version, self._patterns_at = self._version, now
+        if self._patterns_version != self._version and time.monotonic() > self._patterns_due:
+            self._patterns |= self.frames.monitor.patterns(scan.serial)
+            size = sum(pattern.data.nbytes for pattern in self._patterns.values())
+            rest = max(_PATTERN_SECONDS, size / _PATTERN_BYTES_PER_SECOND)
+            self._patterns_version, self._patterns_due = self._version, time.monotonic() + rest
         jobs = self.phase, self._strain, self._histogram
         made_from = self._version, self._patterns_version, scan.path, [job.key for job in jobs]
-        if self._subject is None or made_from != self._made_from:
+        if self._subject is None or snapshot.latest or made_from != self._made_from:
             latest = snapshot.latest or (self._subject.latest if self._subject else None)
             path = scan.path or snapshot.status.out / f"unsaved-{scan.serial}"
             self._subject = Subject(path, self._scene(scan), self._setup, self.frames, None, latest)

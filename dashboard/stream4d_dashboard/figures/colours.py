@@ -18,7 +18,7 @@ CATEGORIES = (
 )
 _UNLABELLED = "#2a303b"
 _HUES, _SHADES = 72, 40
-_SAMPLE = 2**13
+_SAMPLE, _LARGE = 2**13, 2**19
 _LOG_RANGE = 1e5
 _MOST_LABELS = 10_000
 
@@ -100,8 +100,10 @@ def _automatic(picture: Picture, log: bool) -> Limits:
     low, high = _bulk(values) if picture.space == "real" else np.percentile(values, [0.5, 99.5])
     if picture.space == "diffraction" or high <= low:
         # Spots cover few pixels, which a sample would miss.
-        finite = picture.data[np.isfinite(picture.data)]
-        spared = min(finite.size // 5000, 8) + 1
+        large = picture.data.size > _LARGE
+        finite = np.fmax.reduce(picture.data, axis=1) if large else picture.data
+        finite = finite[np.isfinite(finite)] if np.isfinite(finite).any() else values
+        spared = min(picture.data.size // 5000 + 1, 9, finite.size)
         high = float(np.partition(finite, -spared)[-spared]) * picture.factor
         high = high if high > low else float(finite.max()) * picture.factor
     if log and len(positive := values[values > 0]):

@@ -10,9 +10,8 @@ from stream4d.model.data import Curve, DiffractionSlice, PointList, RealSlice, R
 from stream4d_dashboard.figures.colours import robust_reach, sample
 from stream4d_dashboard.figures.kinds import Chart, Figure, Limits, Picture, Table
 from stream4d_dashboard.figures.looks import LOOKS, MINOR, SHARED_CHARTS, SHARED_SCALES, look_of
-from stream4d_dashboard.scene import Scene
+from stream4d_dashboard.scene import MOST_LAYERS, Scene
 
-MOST_LAYERS = 24
 _MOST_POINTS = 2000
 _HEADLINES = (
     *("ssb_phase", "com", "dpc_phase", "strain_exx", "strain_eyy", "strain_exy", "class_labels"),
@@ -77,7 +76,8 @@ class Gallery:
         """A mask, an origin or a single grain that is the same all over, or a map's double."""
         data = self.results[name].data
         if name == "strain_per_grain" and "strain_exx" in self.results:
-            return np.allclose(data[0], self.results["strain_exx"].data, atol=1e-6, equal_nan=True)
+            own, chief = data[0], self.results["strain_exx"].data
+            return own.shape == chief.shape and np.allclose(own, chief, atol=1e-6, equal_nan=True)
         if name in ("strain_grains", "halo_labels"):
             return bool(data.max(initial=0) < 1)
         return (data.dtype == bool or name in ("origin_x", "origin_y")) and _is_uniform(data)
@@ -128,7 +128,7 @@ class Gallery:
             look.title,
             data,
             "real" if real else "diffraction",
-            scene.scan_shape if real else (data.shape[-2], data.shape[-1]),
+            scene.scan_shape if real else scene.extents.get(name, data.shape[-2:]),
             colours,
             result.units if look.units is None else look.units,
             look.factor,
