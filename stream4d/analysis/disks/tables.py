@@ -36,7 +36,8 @@ def make_model(beam: Beam, template: np.ndarray, radius: float, bad_pixels: np.n
     phases = 8 if steepest > 0.68 and half < 14 else 4
     table = _shift_table(template, radius, beam.edge_width, half, phases)
     inside = template[distances(template.shape, (len(template) // 2,) * 2) < 0.7 * radius]
-    if inside.min() < 0.4 * inside.max():
+    patterned = bool(inside.min() < 0.4 * inside.max())
+    if patterned:
         table = np.concatenate([table, _shift_table(template, radius, 0.15 * radius, half, phases)])
     return Model(
         table=table,
@@ -52,6 +53,7 @@ def make_model(beam: Beam, template: np.ndarray, radius: float, bad_pixels: np.n
         read_variance=float(beam.read_variance / beam.gain**2),
         radius=float(radius),
         support=support,
+        patterned=patterned,
         has_edge=bool(radius >= 3.5 and support < 1.6 * radius),
     )
 
@@ -96,7 +98,8 @@ def _shift_table(
 def make_grid(model: Model) -> Grid:
     """A grid on which the disk's radius is about two cells."""
     # A soft spot is wider in the root of its counts.
-    radius = max(model.radius, (model.radius + model.support) / 2 - 0.7)
+    area = np.count_nonzero(model.table[: model.phases**2, 0] > 0.17) / model.phases**2
+    radius = max(model.radius, math.sqrt(area / math.pi) - 0.55)
     binning = max(1, int(radius / 2 + 0.65))
     binning -= binning % 2 if binning > 4 else 0
     rows, cols = -(-model.height // binning), -(-model.width // binning)

@@ -110,14 +110,20 @@ def hidden_centre(
     return np.asarray(np.median(bright[paired] + peaks[partner[paired], :2], axis=0) / 2)
 
 
+def _shadow(image: np.ndarray) -> np.ndarray:
+    """Where a beamstop may be. It is a strong feature, with a centre of its own."""
+    above = image - image.min()
+    if np.mean((above == 0) & (ndimage.maximum_filter(above, 3) > 0)) > 0.1:
+        above = ndimage.uniform_filter(above, 5)  # Sparse counts leave dark pixels everywhere.
+    return np.asarray(above < 0.05 * np.maximum(ndimage.maximum_filter(above, 5), np.median(above)))
+
+
 def centre_of_symmetry(image: np.ndarray, good: np.ndarray) -> tuple[float, float] | None:
     """The point about which halos or rings best match their own inversion, if they do at all."""
     binning = max(1, min(image.shape) // 96)
     mask = bin_image(good.astype(float), binning) == binning**2
     values = bin_image(image.astype(float), binning)
-    # The edge of a beamstop is a strong feature with a centre of its own.
-    above = values - values.min()
-    mask &= above >= 0.05 * ndimage.maximum_filter(above, 5)
+    mask &= ~_shadow(values)
     if mask.sum() < 64 or not np.ptp(values[mask]) > 0:
         return None
     low, high = np.quantile(values[mask], [0.02, 0.98])

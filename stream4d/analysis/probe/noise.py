@@ -70,8 +70,14 @@ def _highest_neighbour(frames: np.ndarray) -> np.ndarray:
 
 
 def _is_speckled(frames: np.ndarray) -> bool:
-    """Whether there are more local maxima than a pattern without noise would have."""
-    return bool(np.mean(frames > _highest_neighbour(frames) + 1 / _DYNAMIC_RANGE) > 0.005)
+    """Whether there are many soft local maxima, as blurred electrons on a dark ground make."""
+    peaks = frames > _highest_neighbour(frames) + 1 / _DYNAMIC_RANGE
+    if peaks.mean() < 0.005:
+        return False
+    above = frames - frames.min()
+    # Unlike blur, the edge of a sharp disk steps straight up from the ground.
+    steps = (_highest_neighbour(-above) == 0) & (above > 0.25 * np.median(above[peaks]))
+    return bool(steps.sum() < 0.5 * peaks.sum())
 
 
 def _gain_from_strays(frames: np.ndarray, limit: float) -> float | None:

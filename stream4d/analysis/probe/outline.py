@@ -98,7 +98,7 @@ def _is_halo(counts: np.ndarray, good: np.ndarray, outline: Outline) -> bool:
     ):
         return False
     lit = np.mean(counts[inside] > 0.4 * np.quantile(counts[inside], 0.95))
-    soft = outline.edge_width > 1.2 + 0.02 * outline.radius
+    soft = outline.edge_width > 1.2 + 0.01 * outline.radius
     return bool(soft or lit < 0.3 or not stands_clear(counts, outline, share=0.3))
 
 

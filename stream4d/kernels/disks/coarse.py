@@ -241,8 +241,8 @@ def erase(
 def erase_spike(grid: Grid, image: np.ndarray, stale: np.ndarray, near: int) -> bool:
     """Level the brightest cell about a place if it towers over its neighbours, as an X-ray does."""
     place = near
-    for middle in range(near - 2 * grid.stride, near + 3 * grid.stride, grid.stride):
-        for other in range(middle - 2, middle + 3):
+    for middle in range(near - 3 * grid.stride, near + 4 * grid.stride, grid.stride):
+        for other in range(middle - 3, middle + 4):
             if image[np.uintp(other)] > image[np.uintp(place)]:
                 place = other
     vertical = max(image[place - grid.stride], image[place + grid.stride])

@@ -74,6 +74,7 @@ class Model(NamedTuple):
     radius: float
     support: float
     has_edge: bool
+    patterned: bool
 
 
 class Frame(NamedTuple):
@@ -276,8 +277,7 @@ def fit_disk(
         0.0,
         0.0,
     )
-    patterned = model.table.shape[0] > model.phases**2
-    if patterned:
+    if model.patterned:
         # From a rough start, a bullseye's rings would lock on to the wrong ones.
         start = _converge(
             frame, model, disks, index, count, 0.5 * threshold, start, np.intp(_BLURRED)
@@ -292,7 +292,7 @@ def fit_disk(
         second = _converge(frame, model, disks, index, count, threshold, start, np.intp(_LOPSIDED))
         if second[5] * significance**2 < 0.8 * misfit * second[4] ** 2:
             x, y, height, background, significance, misfit = second
-    if patterned and misfit > 1.5 * pixels + 2 * significance**2:
+    if model.patterned and misfit > 1.5 * pixels + 2 * significance**2:
         return False
     likeness = significance / math.sqrt(max(misfit / pixels, 1.0))
     # The weights hold the disk's own shot noise. With half of it, this is the likelihood ratio.

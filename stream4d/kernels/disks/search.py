@@ -33,6 +33,7 @@ _ROUNDS = 6
 _COARSE_SHARE = 0.8  # Of the threshold: binning loses some significance that the fit regains.
 _HINT = 0.7  # About three standard deviations of the mean of four cells.
 _GLOW, _TAIL = 0.25, 0.03  # Shares of a disk's height that may spill over, and well over, its edge.
+_OUTSHONE = 0.1  # Of a neighbour's height.
 _RIDGE = 0.6  # A response that stays above this share of its peak on one side is not a disk's.
 
 
@@ -86,13 +87,13 @@ def _is_new(disks: np.ndarray, count: int, spacing: float, support: float) -> bo
 
 
 @helper
-def _is_outshone(disks: np.ndarray, first: int, count: int, radius: float) -> bool:
+def _is_outshone(disks: np.ndarray, first: int, count: int, model: Model) -> bool:
     """Whether a far brighter disk, not yet erased, pushes the candidate `count` off its place."""
     for other in range(first, count):
         down, right = disks[other, X] - disks[count, X], disks[other, Y] - disks[count, Y]
-        faint = disks[count, HEIGHT] < _GLOW * disks[other, HEIGHT]
-        if faint and down * down + right * right < (3.2 * radius) ** 2:
-            return True
+        faint = disks[count, HEIGHT] < _OUTSHONE * disks[other, HEIGHT]
+        if faint and down * down + right * right < (3.2 * model.radius) ** 2:
+            return not model.patterned  # The fit of a pattern notices by itself.
     return False
 
 
@@ -178,7 +179,7 @@ def _compiled(sources: int) -> Callable[..., None]:
                     place = work.maxima[rank]
                     fresh = count < MAX_DISKS and _propose(grid, work, place, least, count)
                     fresh = fresh and not _is_near(disks, count, np.intp(0), count, 0.7 * spacing)
-                    if fresh and rounds_left and _is_outshone(disks, before, count, model.radius):
+                    if fresh and rounds_left and _is_outshone(disks, before, count, model):
                         work.stale[place // grid.stride - MARGIN] = True
                     elif fresh and fit_disk(frame, model, disks, count, count, threshold):
                         count += _is_new(disks, count, spacing, model.support)
