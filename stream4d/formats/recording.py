@@ -200,12 +200,15 @@ class ExtraFrames:
 class Recorder:
     """Writes a live scan's frames from any thread, and stops short of filling the disk."""
 
-    def __init__(self, frames: FrameFile, journal: Journal, extra: ExtraFrames) -> None:
+    def __init__(
+        self, frames: FrameFile, journal: Journal, extra: ExtraFrames, scan_bytes: int
+    ) -> None:
         self._frames, self._journal, self._extra = frames, journal, extra
         self._lock = threading.Lock()
         self._allowance = 0
-        # The results must still fit when the frames no longer do.
-        self._reserve = min(RESERVE_BYTES, self.free_bytes() // 4)
+        # Room is kept for the results, but never at the cost of a scan that would fit without it.
+        free = self.free_bytes()
+        self._reserve = min(RESERVE_BYTES, (free - scan_bytes if free > scan_bytes else free) // 4)
 
     def free_bytes(self) -> int:
         return shutil.disk_usage(self._journal.path.parent).free

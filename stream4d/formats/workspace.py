@@ -104,7 +104,8 @@ class Workspace:
 
     def recorder(self, plan: Plan) -> Recorder | None:
         frames = self.frames(plan)
-        return Recorder(frames, self.journal, self.extra_frames(plan)) if frames else None
+        extra, scan_bytes = self.extra_frames(plan), plan.layout.slot_count * plan.frame_bytes
+        return Recorder(frames, self.journal, extra, scan_bytes) if frames else None
 
     def save(self, name: str, value: Mapping[str, Any]) -> None:
         """Store a note, whole or not at all."""
@@ -149,6 +150,11 @@ class Workspace:
                 shutil.rmtree(path)
             elif path.suffix != ".lock":
                 path.unlink()
+
+    def drop_findings(self) -> None:
+        """Free the space of what finalisation can make again."""
+        for name in ("products", "stages"):
+            shutil.rmtree(self.folder / name, ignore_errors=True)
 
     def remove(self) -> None:
         (self.folder / "plan").unlink(missing_ok=True)  # first, so that no half scan is left

@@ -99,7 +99,7 @@ class Finisher:
             if workspace.holds_scan():
                 with workspace.lock():
                     if workspace.holds_scan():
-                        self._run(workspace, progress)
+                        self._run_or_tidy(workspace, progress)
             workspace.remove()
             self.finished.append(progress)
             self.on_finished(progress)
@@ -112,6 +112,13 @@ class Finisher:
             )
             log.error("%s", self.failures[-1])
         self.current = None
+
+    def _run_or_tidy(self, workspace: Workspace, progress: Progress) -> None:
+        try:
+            self._run(workspace, progress)
+        except OSError:
+            workspace.drop_findings()
+            raise
 
     def _run(self, workspace: Workspace, progress: Progress) -> None:
         if self._scheduler:

@@ -1,7 +1,6 @@
 """Takes one scan from its workspace to its finished file, a supervised step at a time."""
 
 import logging
-import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -46,6 +45,8 @@ class Progress:
         facts = (
             [f"{stats['frames_received']:,} frames, {stats['frames_lost']:,} lost"] if stats else []
         )
+        if unrecorded := stats.get("frames_unrecorded"):
+            facts[0] += f", {unrecorded:,} NOT RECORDED"
         if seconds := stats.get("acquisition_seconds"):
             facts[0] += f", {stats['frames_received'] / seconds:,.0f} frames/s"
         facts += [", ".join(done)] if done else []
@@ -115,23 +116,19 @@ class Finishing:
             return self._step(name, step)
 
     def _silence_allowed(self, name: str) -> float:
-        """In seconds. Writing gives no sign of life, and a short limit is for stages alone."""
-        if name in self._progress.stages:
-            return self._timeout
-        return math.inf if name == "file" else max(self._timeout, _STEP_SECONDS)
+        """In seconds. A short limit is meant for stages alone."""
+        return self._timeout if name in self._progress.stages else max(self._timeout, _STEP_SECONDS)
 
     def _step(self, name: str, step: Callable[..., Any], *arguments: Any) -> Any:
         self._progress.step, self._progress.fraction = name, 0.0
-        beat, beat_time = self._job.last_heartbeat(), None
-        limit = self._silence_allowed(name)
+        limit, last_change, heard = self._silence_allowed(name), None, 0.0
 
         def watch() -> None:
-            nonlocal beat, beat_time
-            beat_time = beat_time or time.monotonic()
-            if (latest := self._job.last_heartbeat()) not in ("", beat):
-                beat, beat_time = latest, time.monotonic()
-                self._progress.fraction = float(latest.split()[0])
-            elif time.monotonic() - beat_time > limit:
+            nonlocal last_change, heard
+            self._progress.fraction, change = self._job.signs_of_life()
+            if change != last_change:
+                last_change, heard = change, time.monotonic()
+            elif time.monotonic() - heard > limit:
                 raise Died(f"it hung: no progress for {limit:g} s (see stage_timeout)")
 
         return self._caller.call(partial(run_step, step, self._job, *arguments), watch)

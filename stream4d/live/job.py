@@ -48,17 +48,19 @@ class Job:
         elif (now := time.time()) - self._last_beat > _HEARTBEAT_SECONDS:
             self._last_beat = now
             with contextlib.suppress(OSError):
-                (self.workspace.folder / "progress").write_text(f"{fraction:.4f} {now}")
+                (self.workspace.folder / "progress").write_text(f"{fraction:.4f}")
 
-    def last_heartbeat(self) -> str:
-        """The fraction done and the time of the latest heartbeat, or nothing."""
-        try:
-            return (self.workspace.folder / "progress").read_text()
-        except OSError:
-            return ""
+    def signs_of_life(self) -> tuple[float, int]:
+        """The fraction last reported, and when any file of the workspace last changed."""
+        fraction, changed_ns = 0.0, 0
+        with contextlib.suppress(OSError, ValueError):
+            changed_ns = max(path.stat().st_mtime_ns for path in self.workspace.folder.iterdir())
+            fraction = float((self.workspace.folder / "progress").read_text())
+        return fraction, changed_ns
 
 
 def run_step(step: Callable[..., Any], job: Job, *arguments: Any) -> Any:
     """Run a step where it has been sent, with the sender's operators and stages."""
     plugins.registered[:] = job.extensions
+    job.heartbeat(0)
     return step(job, *arguments)

@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 import stream4d
+from stream4d.formats.emd import write_record
 from stream4d.formats.workspace import Workspace
 from stream4d.live.status import StatusReader
 from support.cubes import assert_same_results, crystal, numbered
@@ -178,6 +179,16 @@ def test_a_full_disk_is_announced_and_the_live_view_goes_on(tmp_path, monkeypatc
     assert any("recording has stopped" in warning for warning in results.warnings)
     assert 0 < results.stats["frames_unrecorded"] <= 120
     np.testing.assert_array_equal(results["image_total"], cube.sum(axis=(2, 3)))
+
+
+def test_results_that_do_not_fit_are_refused_before_hdf5_meets_the_full_disk(
+    tmp_path, monkeypatch, cube
+):
+    with stream4d.analyze(cube, tmp_path / "a.emd", {"analyses": []}, report=False) as results:
+        record = results.record()
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: namedtuple("Usage", "free")(10_000))
+    with pytest.raises(OSError, match="the disk is full"):
+        write_record(tmp_path / "b.emd", record)
 
 
 def test_a_scan_survives_an_operator_that_kills_its_finalisation(tmp_path, cube, extensions):

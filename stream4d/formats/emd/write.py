@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import uuid
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -21,16 +22,30 @@ from stream4d.model.data import Curve, PointList, PointListArray, Result
 from stream4d.model.errors import InputError
 from stream4d.model.record import ScanRecord
 
+_OVERHEAD_BYTES = 2**20
+_CELL_COPIES = 2
 _WRITTEN_GROUPS = ("scan", "plain", "data", "stream4d", *metadata.PAPER_GROUPS)
 
 
 def write_record(path: str | os.PathLike[str], record: ScanRecord) -> None:
     """Turn a recording into a finished EMD file. The frames are neither read nor moved on disk."""
+    _require_room(Path(path), record)
     with h5py.File(path, "a", locking=False) as file:
         source = next((name for name in ("recording/datacube", layout.FRAMES) if name in file), "")
         _write(file, record, source if source and file[source].ndim == 4 else None, {})
         if layout.DATACUBE in file:
             file[source] = h5py.SoftLink("/" + layout.DATACUBE)
+
+
+def _require_room(path: Path, record: ScanRecord) -> None:
+    """HDF5 can loop for ever if the disk fills while it writes ragged cells."""
+    needed = _OVERHEAD_BYTES + len(record.setup)
+    for result in filter(is_storable, record.results.values()):
+        needed += result.data.nbytes
+        if isinstance(result, PointListArray):
+            needed += _CELL_COPIES * min(result.data.nbytes, 2**29) + 8 * result.offsets.nbytes
+    if needed > (free := shutil.disk_usage(path.parent).free):
+        raise OSError(f"the disk is full: the results need {needed:,} bytes, and {free:,} are free")
 
 
 def replace_record(path: str | os.PathLike[str], record: ScanRecord) -> None:
