@@ -34,3 +34,9 @@ def test_a_glass_behind_a_beamstop_has_an_origin_but_no_probe(camera):
     truth = [simulated.truth[name].mean() for name in ("origin_x", "origin_y")]
     np.testing.assert_allclose(beam.origin, truth, atol=0.5)
     assert (beam.radius, beam.direct_visible) == (None, False)
+
+
+def test_blurred_electrons_under_read_noise_are_not_disks():
+    camera = Detector(gain=20, read_noise=4, splash=1.0, dtype="float32")
+    simulated = simulate("glass", scan_shape=(2, 8), dose=2e4, detector=camera)
+    assert make_scan(simulated).results["peaks"].counts.mean() < 1.5

@@ -98,14 +98,23 @@ def _filtered(frames: np.ndarray, middle: float, lag: int = 1) -> np.ndarray:
     return rows[..., : -2 * lag] + middle * rows[..., lag:-lag] + rows[..., 2 * lag :]
 
 
-def _tiles(frames: np.ndarray, unusable: np.ndarray, binning: int, side: int) -> Tiles:
-    """The mean and the variance per pixel of each usable tile of side × side bins."""
+def _tiles(
+    frames: np.ndarray, unusable: np.ndarray, binning: int, side: int, *, changes: bool = False
+) -> Tiles:
+    """The mean and the variance per pixel of each usable tile of side × side bins.
+
+    With `changes`, the variance is from the differences within pairs of frames, if they differ.
+    """
     if min(frames.shape[1:]) < binning * (side + 2):
         return np.empty(0), np.empty(0)
     image = bin_image(frames, binning)
     spoilt = bin_image(unusable.view(np.uint8), binning) > 0
     # Second differences along both axes cancel all but the sharpest structure.
     rough = _filtered(image, -2)
+    if changes and len(frames) % 2 == 0 and (rough[::2] != rough[1::2]).mean() > 0.1:
+        steps = (rough[::2] - rough[1::2]).repeat(2, axis=0) / np.float32(2**0.5)
+        # A pattern that changes altogether gains nothing by it.
+        rough = steps if np.abs(steps).mean() < np.abs(rough).mean() else rough
     spoilt = spoilt[:, :-2] | spoilt[:, 1:-1] | spoilt[:, 2:]
     clean = ~(spoilt[..., :-2] | spoilt[..., 1:-1] | spoilt[..., 2:])
     pixels = bin_image(clean.view(np.uint8), side)
@@ -154,15 +163,18 @@ def _gain_limit(tiles: Tiles, dark: float, floor: float, scatter: float) -> floa
 def _blur_limit(frames: np.ndarray, bright_level: float) -> float:
     """An upper limit on the factor by which blur hides noise from neighbouring pixels.
 
-    Blur makes pixels two apart differ more than neighbours do, in every tile. Structure does so
+    Blur makes pixels three apart differ more than neighbours do, in every tile. Structure does so
     in some, and mostly cancels between successive frames.
     """
-    bright = bin_image(frames[:, 2:-2, 2:-2], 8) > 64 * bright_level
+    level = bin_image(frames[:, 3:-3, 3:-3], 8) / 64
+    bright = level > bright_level
+    if bright.sum() > 48:
+        bright &= level < np.quantile(level[bright], 0.6)  # The brightest hold disks.
     pairs = len(frames) // 2 * 2
     limit = np.inf
     for stack, lit in ((frames, bright), (frames[1:pairs:2] - frames[:pairs:2], bright[:pairs:2])):
-        near = bin_image(_filtered(stack, -2)[:, 1:-1, 1:-1] ** 2, 8)
-        apart = bin_image(_filtered(stack, -2, 2) ** 2, 8)
+        near = bin_image(_filtered(stack, -2)[:, 2:-2, 2:-2] ** 2, 8)
+        apart = bin_image(_filtered(stack, -2, 3) ** 2, 8)
         # For independent pixels the lower quartile of the ratio is 0.75.
         ratios = [
             np.quantile(apart[tiles] / near[tiles], 0.25) / 0.75
@@ -170,17 +182,19 @@ def _blur_limit(frames: np.ndarray, bright_level: float) -> float:
             if tiles.sum() >= 8
         ]
         limit = min(limit, max(ratios, default=np.inf))
-    return float(limit) ** 2.5 if 1.3 < limit < np.inf else 1.0
+    return float(limit) ** 2 if 1.25 < limit < np.inf else 1.0
 
 
 def _allow_for_blur(
     frames: np.ndarray, unusable: np.ndarray, gain: float, dark: float, floor: float
 ) -> tuple[float, float]:
     """The gain and the variance at the dark level, as sums over many pixels show them."""
-    limit = _blur_limit(frames, dark + 2 * floor**0.5) if min(frames.shape[1:]) >= 24 else 1.0
+    limit = _blur_limit(frames, dark + 0.5 * floor**0.5) if min(frames.shape[1:]) >= 24 else 1.0
+    if limit > 1 and len(frames) > 1 and gain < floor**0.5:
+        limit = np.inf  # Read noise masks most of the blur, and pairs of frames cancel structure.
     gains, floors = [], []
     for binning in (2, 4) if limit > 1 else ():
-        tiles = _tiles(frames, unusable, binning, 4)
+        tiles = _tiles(frames, unusable, binning, 4, changes=True)
         if tiles[0].size < 8:
             return gain, floor
         floors.append(_darkest(tiles, 0.25)[1])
@@ -190,12 +204,13 @@ def _allow_for_blur(
 
 def _at_large_scale(single: float, binned: list[float], limit: float) -> float:
     """From a variance as single pixels show it, and as bins of 2 and of 4 do."""
-    if not binned or not 0 < 1.3 * single < binned[0] < np.inf:
+    if not binned or not 0 < 1.5 * single < max(binned) < np.inf:
         return single
     two, four = binned
-    four = np.clip(four, two, two * min((two / single) ** 0.5, 4.0))
+    two = max(two, single)
+    four = np.clip(four, two, 4.5 * two)  # More than that is structure.
     # Blur costs a bin a share of its noise in inverse proportion to its side.
-    return float(min((1.6 * four**0.5 - 0.6 * two**0.5) ** 2, limit * single))
+    return float(min((1.8 * four**0.5 - 0.8 * two**0.5) ** 2, limit * single))
 
 
 def _without_offset(gain: float, dark: float, floor: float) -> Noise:
