@@ -24,7 +24,7 @@ from stream4d_sim import simulate
 from stream4d_sim.senders import send
 
 ROUNDS = 3
-SCAN_SECONDS = 6
+SCAN_SECONDS, WATCHED_SECONDS = 6, 20
 MOST_BYTES = 6e9
 FLAGS = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 
@@ -105,8 +105,8 @@ class Bench:
         return 1000 * (painted - sent), np.count_nonzero(times < sent[-1]) / (sent[-1] - sent[0])
 
 
-def square_scan(frames: np.ndarray, fps: float) -> Looped:
-    count = min(fps * SCAN_SECONDS, MOST_BYTES / frames[0, 0].nbytes)
+def square_scan(frames: np.ndarray, wanted: float) -> Looped:
+    count = min(wanted, MOST_BYTES / frames[0, 0].nbytes)
     return Looped(frames, (side := min(int(np.sqrt(count)), 512), side))
 
 
@@ -147,14 +147,15 @@ def run() -> Iterator[Figure]:
         with bench.viewer():
             rough, _ = bench.scan(with_kernels_loaded)
 
-        rates = viewer_costs(bench, square_scan(crystal, rough))
+        rates = viewer_costs(bench, square_scan(crystal, rough * SCAN_SECONDS))
         top = rates.pop("no viewer")
         for name, rate in rates.items():
             detail = f"{rate:,.0f} against {top:,.0f} frames/s of 128×128, with disks"
             cost = 100 * (1 - rate / top)
             yield Figure(f"Throughput lost to {name}", cost, "%", 10, at_most=True, detail=detail)
         work = "Frame to screen at half the top rate, 95th percentile"
-        yield latency(work, bench, square_scan(crystal, top), top / 2)
+        yield latency(work, bench, square_scan(crystal, top / 2 * WATCHED_SECONDS), top / 2)
 
         large = Looped(atoms, (1024, 1024))
-        yield latency("The same for a 1024×1024 scan", bench, large, bench.scan(large)[0] / 2)
+        work = f"Frame to screen in a 1024×1024 scan of {WATCHED_SECONDS} s, 95th percentile"
+        yield latency(work, bench, large, 1024**2 / WATCHED_SECONDS)

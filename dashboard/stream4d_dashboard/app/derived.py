@@ -21,8 +21,7 @@ from stream4d_dashboard.app.subject import Frames
 from stream4d_dashboard.figures.kinds import Chart, Picture
 from stream4d_dashboard.scene import Scene
 
-_PHASE_POSITIONS = 2**18
-_STRAIN_POSITIONS = 2**16
+_MOST_POSITIONS = 2**16
 _PEAKS_AT_ONCE = 4096
 
 
@@ -55,7 +54,8 @@ def phase_of(scene: Scene, chosen: Orientation | None) -> Phase | None:
     """DPC of the part scanned so far. Unless chosen or known, the orientation is measured."""
     if not {"com_x", "com_y"} <= scene.results.keys():
         return None
-    step = map_step(scene.results["com_x"].data.shape, _PHASE_POSITIONS)
+    # A rotation that is being tried is worth more detail than a map that is about to be replaced.
+    step = map_step(scene.results["com_x"].data.shape, _MOST_POSITIONS * (4 if chosen else 1))
     com = np.stack([scene.results[f"com_{axis}"].data[::step, ::step] for axis in "xy"])
     known = np.isfinite(com).all(axis=0)
     if known.sum() < 2:
@@ -96,7 +96,7 @@ class LiveStrain:
 
     def __init__(self, setup: Setup, frames: Frames) -> None:
         self._setup, self._frames = setup, frames
-        self._step = step = map_step(setup.scan_shape, _STRAIN_POSITIONS)
+        self._step = step = map_step(setup.scan_shape, _MOST_POSITIONS)
         rows, cols = (np.arange(0, size, step) for size in setup.scan_shape)
         self._positions = rows[:, None] * setup.scan_shape[1] + cols
         self._taken = np.zeros(self._positions.size, bool)

@@ -1,7 +1,6 @@
 """Contrast and colour: from a picture's values to the pixels on a screen."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from functools import cache
 
@@ -144,8 +143,12 @@ def visible_part(picture: Picture, window: Window, pixels: int, *, quick: bool) 
         # The brightest of each block, so that sharp spots keep their place on the colour bar.
         part = np.fmax.reduce(part.reshape(rows, down, -1), axis=1)
         return np.fmax.reduce([part[:, offset::across] for offset in range(across)])
-    with warnings.catch_warnings(action="ignore"):  # a block may be wholly empty
-        return np.asarray(np.nanmean(part.reshape(rows, down, cols, across), axis=(1, 3)))
+    known = np.isfinite(part)
+    total, count = (
+        values.reshape(rows, down, -1).sum(axis=1).reshape(rows, cols, across).sum(axis=2)
+        for values in (np.where(known, part, 0), known)
+    )
+    return np.where(count, total / np.maximum(count, 1), np.nan)
 
 
 def colour_indices(values: np.ndarray, picture: Picture, scale: Scale) -> np.ndarray:
