@@ -46,6 +46,7 @@ def make_model(beam: Beam, template: np.ndarray, radius: float, bad_pixels: np.n
         runs=runs,
         window=window,
         good=np.logical_not(bad_pixels).astype(np.uint8).ravel(),
+        any_bad=bool(bad_pixels.any()),
         height=bad_pixels.shape[0],
         width=bad_pixels.shape[1],
         per_count=float(1 / beam.gain),

@@ -19,13 +19,14 @@ from stream4d.kernels.disks.vectors import (
     store_totals,
     zero_where_positive,
 )
-from stream4d.kernels.lanes import larger, store
+from stream4d.kernels.lanes import larger, prefetch, store
 
 X, Y, HEIGHT, BACKGROUND = range(4)
 TERMS = 7
 """Background, height, two shifts, two slopes, and the residual."""
 
 _EVEN, _LOPSIDED, _BLURRED = range(3)  # Variants of the model.
+_CACHE_LINE = 64  # Bytes.
 _MAX_STEPS = 12
 _TAILS = 0.015  # Share of a disk's height that is allowed for as unmodelled glow round it.
 _NEIGHBOUR_ERROR = 0.1  # Of a subtracted neighbour's height; it falls as the root of the template.
@@ -66,6 +67,7 @@ class Model(NamedTuple):
     runs: np.ndarray
     window: np.ndarray
     good: np.ndarray
+    any_bad: bool
     height: int
     width: int
     per_count: float
@@ -78,11 +80,15 @@ class Model(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """The pixels from `start` on of the bytes `raw`, of type `PIXEL_TYPES[kind]`; and scratch."""
+    """The pixels from `start` on of the bytes `raw`, of type `PIXEL_TYPES[kind]`; and scratch.
+
+    The following frame begins at `next_byte`.
+    """
 
     raw: np.ndarray
     kind: int
     start: int
+    next_byte: int
     patch: np.ndarray
     matrix: np.ndarray
 
@@ -98,13 +104,16 @@ def _locate(position: float, phases: int) -> tuple[int, int, float]:
 @helper
 def _read_patch(frame: Frame, model: Model, row: int, col: int) -> None:
     """Fill the patch (n, 3, RUN) with counts, weights and variance other than the disk's."""
-    (raw, kind, start, patch, _), half = frame, model.half
+    (raw, kind, start, _, patch, _), half = frame, model.half
     if half <= row < model.height - half and half <= col <= model.width - half - RUN:
         for run in range(model.runs.shape[0]):
             pixel, place = row * model.width + col + model.runs[run, 2], run * 3 * RUN
             counts = load_pixels(raw, start + pixel, kind) * model.per_count - model.dark
             store(patch, place, counts)
-            store(patch, place + RUN, load_pixels(model.good, pixel, 0) * load(model.window, place))
+            weight = load(model.window, place)
+            if model.any_bad:
+                weight = weight * load_pixels(model.good, pixel, 0)
+            store(patch, place + RUN, weight)
             store(patch, place + 2 * RUN, splat(model.read_variance))
         return
     for run in range(model.runs.shape[0]):
@@ -154,22 +163,24 @@ def _normal_equations(
     height: float,
     background: float,
     uneven: float,
-    patch: np.ndarray,
-    out: np.ndarray,
+    frame: Frame,
+    ahead: int,
 ) -> None:
     """The upper triangle of the weighted products of the `TERMS`.
 
     The slopes are those of the background if `uneven` is 0, and of the disk's lighting if 1.
+    The memory bus is idle meanwhile, so the bytes from `ahead` on are fetched.
     """
     side, stride = model.table.shape[2:]
     plane = side * stride
     middle = phase * 3 * plane + model.half * stride + model.half + RUN
     glow = max(background, 0.0) + _TAILS * height
     spike = _SPIKE * (height + math.sqrt(glow + model.read_variance + 1.0))
-    one = splat(1.0)
+    one, patch = splat(1.0), frame.patch
     sums = no_products((one, one, one, one, one, one, one))
     for run in range(model.runs.shape[0]):
         entry, place = middle + model.runs[run, 3], run * 3 * RUN
+        prefetch(frame.raw, ahead + run * _CACHE_LINE)
         shape = load(model.table, entry)
         variance = larger(shape, splat(0.0)) * height + (load(patch, place + 2 * RUN) + glow)
         lever = shape * uneven + (1.0 - uneven)
@@ -184,7 +195,7 @@ def _normal_equations(
         )
         weight = zero_where_positive(load(patch, place + RUN), terms[-1] - spike)
         sums = add_products(sums, weight / variance, terms)
-    store_totals(out, sums)
+    store_totals(frame.matrix, sums)
 
 
 @helper
@@ -225,6 +236,7 @@ def _converge(
     x, y, height, background = start[:4]
     uneven, first_phase = 1.0 * (variant == _LOPSIDED), model.phases**2 * (variant == _BLURRED)
     patch_row = patch_col = 0
+    ahead = frame.next_byte + index * model.runs.shape[0] * _CACHE_LINE
     significance = misfit = 0.0
     for step in range(_MAX_STEPS):
         row, phase_x, left_x = _locate(x, model.phases)
@@ -237,7 +249,7 @@ def _converge(
                 if down**2 + right**2 < (model.half + model.support) ** 2 and other != index:
                     _subtract(model, down, right, disks[other, HEIGHT], frame.patch)
         phase = first_phase + phase_x * model.phases + phase_y
-        _normal_equations(model, phase, height, background, uneven, frame.patch, frame.matrix)
+        _normal_equations(model, phase, height, background, uneven, frame, ahead)
         more_background, more_height, move_x, move_y, variance, misfit = _solve(frame.matrix)
         # A clear disk needs no second pass for the sake of its weights, if they were about right.
         glow = max(background, 0.0) + model.read_variance + _TAILS * height

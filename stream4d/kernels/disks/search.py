@@ -167,8 +167,9 @@ def _compiled(sources: int) -> Callable[..., None]:
         written, least, disks = 0 * sources, _COARSE_SHARE * threshold, work.disks
         shape = model.height, model.width
         for index in range(counts.size):
-            frame = Frame(raw, kind, index * shape[0] * shape[1], work.patch, work.matrix)
-            bin_and_stabilise(raw, kind, frame.start, shape, grid, work.line, work.image)
+            start, next_byte = index * shape[0] * shape[1], (index + 1) * (raw.size // counts.size)
+            frame = Frame(raw, kind, start, next_byte, work.patch, work.matrix)
+            bin_and_stabilise(raw, kind, start, shape, grid, work.line, work.image)
             for row in range(grid.rows):
                 work.stale[row] = True
             count = np.intp(0)
