@@ -73,6 +73,13 @@ def test_a_reflection_brighter_than_the_direct_beam_is_not_the_origin(share):
     np.testing.assert_allclose(survey(draw(frames + 0.1)).origin, ORIGIN, atol=0.05)
 
 
+@pytest.mark.parametrize(("spacing", "radius"), [(12, 2), (20, 5)])
+def test_among_equal_disks_that_fill_the_frame_the_middle_one_is_the_origin(spacing, radius):
+    centres = lattice((56, 64), spacing, 60 // spacing - 1)
+    frames = draw(pattern(SHAPE, centres, 300 * radius**2, radius), 4)
+    np.testing.assert_allclose(survey(frames).origin, (56, 64), atol=0.1)
+
+
 def test_a_drained_direct_beam_is_found_by_symmetry():
     frames = draw(crystal(boost={0: 0.04}) + 0.1, 4)
     np.testing.assert_allclose(survey(frames).origin, ORIGIN, atol=0.1)

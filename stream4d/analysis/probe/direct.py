@@ -9,7 +9,7 @@ from scipy import fft, ndimage
 from stream4d.analysis.probe.shapes import bin_image
 
 _CANDIDATES = 8
-_PEAKS = 40
+_PEAKS, _PARTNERS = 40, 600  # The brightest peaks that are mirrored, and that may match them.
 _ABSENT = -0.5  # The score of a disk in a view that lacks it.
 
 
@@ -27,7 +27,7 @@ def friedel_symmetry(
     centres: np.ndarray, peaks: np.ndarray, radius: float, shape: tuple[int, ...]
 ) -> np.ndarray:
     """For each centre, the share of the other peaks' amplitude that is matched opposite."""
-    peaks = peaks[: 2 * _PEAKS]
+    peaks = peaks[:_PARTNERS]
     # No single bright peak may decide.
     amplitude = np.sqrt(np.clip(peaks[:, 2], 0, peaks[min(2, len(peaks) - 1), 2]))
     mirrored = 2 * centres[:, None] - peaks[:_PEAKS, :2]
@@ -39,12 +39,12 @@ def friedel_symmetry(
     return np.where(unseen, 0.5 * own, matched).sum(axis=1) / np.maximum(own.sum(axis=1), 1e-30)
 
 
-def _candidates(peaks: np.ndarray) -> np.ndarray:
+def _candidates(peaks: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """The brightest peaks, and those amid them: a thick crystal can drain the direct beam."""
-    bright = peaks[:_PEAKS]
-    middle = np.average(bright[:, :2], axis=0, weights=np.sqrt(bright[:, 2]))
-    amid = np.argsort(np.hypot(*(bright[:, :2] - middle).T))[:3]
-    return bright[np.union1d(np.arange(min(len(bright), _CANDIDATES)), amid)]
+    middle = np.average(peaks[:, :2], axis=0, weights=np.sqrt(peaks[:, 2]))
+    amid = np.argsort(np.hypot(*(peaks[:, :2] - middle).T))[:3]
+    central = np.hypot(*(peaks[:, :2] - np.array(shape) / 2).T).argmin()
+    return peaks[np.union1d(np.arange(min(len(peaks), _CANDIDATES)), [*amid, central])]
 
 
 def track_direct_beam(views: list[np.ndarray], radius: float, shape: tuple[int, ...]) -> np.ndarray:
@@ -57,7 +57,7 @@ def track_direct_beam(views: list[np.ndarray], radius: float, shape: tuple[int, 
     seen = [index for index, peaks in enumerate(views) if len(peaks)]
     if not seen:
         return track
-    candidates = [_candidates(views[index]) for index in seen]
+    candidates = [_candidates(views[index], shape) for index in seen]
     places = np.concatenate(candidates)[:, :2]
     votes = np.zeros(len(places))
     for index, peaks in zip(seen, candidates, strict=True):
@@ -65,7 +65,8 @@ def track_direct_beam(views: list[np.ndarray], radius: float, shape: tuple[int, 
         score = -0.5 * np.log(1.1 - friedel_symmetry(peaks[:, :2], views[index], radius, shape))
         brightness = np.maximum(peaks[:, 2] / peaks[0, 2], 1e-9)
         score += 0.3 * brightness + 0.05 * np.log(brightness)
-        score -= 0.6 * np.maximum(np.hypot(*(peaks[:, :2] / shape - 0.5).T) - 0.12, 0)
+        off_centre = np.hypot(*(peaks[:, :2] / shape - 0.5).T)
+        score -= 0.2 * off_centre + 0.4 * np.maximum(off_centre - 0.12, 0)
         distance, nearest = _nearest(places, peaks)
         # The distance breaks ties in favour of the middle of the beam's wandering.
         reach = 1.4 * radius + 2
