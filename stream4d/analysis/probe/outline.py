@@ -98,7 +98,10 @@ def _is_halo(counts: np.ndarray, good: np.ndarray, outline: Outline) -> bool:
     ):
         return False
     lit = np.mean(counts[inside] > 0.4 * np.quantile(counts[inside], 0.95))
-    soft = outline.edge_width > 1.2 + 0.01 * outline.radius
+    # An aperture lights its middle spot and its last ring alike. Scattering seldom does.
+    profile = _polar(counts, outline.centre, np.linspace(0, outline.radius, 20)).mean(axis=1)
+    alike = 0.6 * profile[14:].max() < profile[0] < 1.5 * profile[14:].max()
+    soft = outline.edge_width > (1.2 + 0.01 * outline.radius if alike or lit > 0.7 else 0.8)
     return bool(soft or lit < 0.3 or not stands_clear(counts, outline, share=0.3))
 
 
