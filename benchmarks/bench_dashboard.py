@@ -24,7 +24,7 @@ from stream4d_sim import simulate
 from stream4d_sim.senders import send
 
 ROUNDS = 3
-SCAN_SECONDS, WATCHED_SECONDS = 6, 20
+SCAN_SECONDS = 20
 MOST_BYTES = 6e9
 FLAGS = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 
@@ -154,8 +154,8 @@ def run() -> Iterator[Figure]:
             cost = 100 * (1 - rate / top)
             yield Figure(f"Throughput lost to {name}", cost, "%", 10, at_most=True, detail=detail)
         work = "Frame to screen at half the top rate, 95th percentile"
-        yield latency(work, bench, square_scan(crystal, top / 2 * WATCHED_SECONDS), top / 2)
+        yield latency(work, bench, square_scan(crystal, top / 2 * SCAN_SECONDS), top / 2)
 
         large = Looped(atoms, (1024, 1024))
-        work = f"Frame to screen in a 1024×1024 scan of {WATCHED_SECONDS} s, 95th percentile"
-        yield latency(work, bench, large, 1024**2 / WATCHED_SECONDS)
+        work = f"Frame to screen in a 1024×1024 scan of {SCAN_SECONDS} s, 95th percentile"
+        yield latency(work, bench, large, 1024**2 / SCAN_SECONDS)

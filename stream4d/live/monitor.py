@@ -22,8 +22,8 @@ from stream4d.model.settings.layers import merge, validate
 from stream4d.model.setup import Setup
 from stream4d.model.standards import standard_name
 
-_PRESSED_BYTES = 24 * 2**20
-_PRESSED_LOAD = 0.6
+_PRESSED_BYTES = 48 * 2**20
+_PRESSED_LOAD = 0.8
 _LOAD_SECONDS = 0.25
 _PIXELS_AT_ONCE = 2**22
 _PATTERN_BYTES_PER_SECOND = 2e7
@@ -60,7 +60,7 @@ class Monitor:
         busy = self._share_of_cores() > _PRESSED_LOAD or queued > _PRESSED_BYTES
         return Snapshot(
             status,
-            busy and status.scan.running,
+            busy or scan.processing.behind,
             Cursor(
                 status.scan.serial,
                 self._setup_number,

@@ -44,7 +44,7 @@ class Snapshot:
     Attributes
     ----------
     pressed
-        Frames are queueing or the cores are nearly full, so viewers should leave them alone.
+        Work is queued or put off, or the cores are nearly full: viewers should leave them alone.
     setup
         Given only when the cursor's is out of date.
     rows, maps

@@ -52,8 +52,8 @@ class Background(Generic[T]):
             self.value, self.error = work(), ""
         except Exception as error:
             self.error = explain(error)
-        # The first run also loads or compiles kernels, which says nothing of later ones.
-        self._seconds = time.thread_time() - began if self._ended else 0.0
+        # The first run may also load or compile kernels, which says nothing of later ones.
+        self._seconds = min(time.thread_time() - began, _LONGEST_REST if self._ended else 0.04)
         self.key, self._ended = key, time.monotonic()
         self._idle.release()
 

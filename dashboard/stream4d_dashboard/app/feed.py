@@ -28,7 +28,7 @@ _PATTERN_SECONDS = 0.5
 _PATTERN_BYTES_PER_SECOND = 1e7
 _SETTINGS_SECONDS = 1.0
 # The share of a core for each derived product: as a rule, and when the pipeline is pressed.
-_SHARES = {False: 0.05, True: 0.005}
+_SHARES = {False: 0.04, True: 0.005}
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,9 @@ class Feed:
         snapshot = self.monitor.snapshot(self._mirror.cursor if self._mirror else None)
         self._read_at = now = time.monotonic()
         scan, mirror = snapshot.status.scan, self._mirror
-        self._pressed_since = (self._pressed_since or now) if snapshot.pressed else None
+        # A viewer who has just acted wants to see what follows.
+        pressing = snapshot.pressed and not afresh
+        self._pressed_since = (self._pressed_since or now) if pressing else None
         pressed = now - (self._pressed_since or now)
         if afresh or now - self._settings_at > _SETTINGS_SECONDS:
             self._settings, self._settings_at = self.monitor.settings(), now
@@ -97,7 +99,7 @@ class Feed:
         self._mirror = mirror
         if not scan or not mirror:
             return News(snapshot.status, pressed, None, None, self._settings)
-        subject = mirror.update(snapshot, scan, _SHARES[snapshot.pressed] if scan.running else 0.3)
+        subject = mirror.update(snapshot, scan, _SHARES[snapshot.pressed])
         return News(snapshot.status, pressed, subject, mirror.phase.value, self._settings)
 
 

@@ -24,8 +24,8 @@ from stream4d_dashboard.figures.summary import stage_values
 
 TILES = [f"tile{number}" for number in range(tiles.CELLS)]
 PANES = ["real", "diffraction", "profile", *TILES]
-_SMALL_SECONDS = 0.6
-_SMALL_AT_ONCE = 2
+_SMALL_SECONDS = 1.0
+_SMALL_AT_ONCE = 1
 
 _rings = lru_cache(maxsize=4)(Rings)
 
@@ -80,7 +80,7 @@ class Screen:
         viewer, pane = self._viewer, self._viewer.real
         subject, gallery = viewer.subject, viewer.gallery
         figure = gallery.find(viewer.map_key) if gallery else None
-        pane.show(figure, self.pixels, moving=viewer.moving)
+        pane.show(figure, self.pixels, moving=viewer.changing)
         marks = []
         reference = subject and subject.setup and subject.setup.settings.strain.reference
         if reference and figure and figure.key.startswith("strain_"):
@@ -109,7 +109,7 @@ class Screen:
         figure, peaks = self._find(gallery, pane.key), None
         if pane.key == "pattern" or not figure:
             figure, peaks = self._pattern(subject, gallery)
-        pane.show(figure, self.pixels, moving=viewer.moving)
+        pane.show(figure, self.pixels, moving=viewer.changing)
         marks = []
         if isinstance(figure, Picture) and subject.setup and _is_as_recorded(figure, subject):
             marks.append(shapes.draw_detector(viewer.shape_of(viewer.active_detector), pane.window))
@@ -174,17 +174,20 @@ class Screen:
         figures, about = self._tab_content()
         pages = tiles.pages(figures)
         page = min(viewer.page, len(pages) - 1)
-        shown, columns = pages[page], tiles.columns(pages[page])
+        # While products are still appearing the grid holds still: resizing every plot is slow.
+        finished = viewer.subject and viewer.subject.finished
+        growing = not finished and viewer.tab not in header.stages_of(viewer)
+        shown, columns = pages[page], 3 if growing else tiles.columns(pages[page])
         wanted = dict(zip(self._tiles, [*shown, *[None] * len(TILES)], strict=False))
         wanted[self._profile] = self._radial_profile()
         behind = [
-            pane for pane, figure in wanted.items() if viewer.moving and pane.is_behind(figure)
+            pane for pane, figure in wanted.items() if viewer.changing and pane.is_behind(figure)
         ]
         behind.sort(key=lambda pane: self._drawn_at[pane.name])
         due = [p for p in behind[:_SMALL_AT_ONCE] if now - self._drawn_at[p.name] > _SMALL_SECONDS]
         for pane, figure in wanted.items():
             if pane in due or pane not in behind:
-                pane.show(figure, self.pixels // columns, moving=viewer.moving)
+                pane.show(figure, self.pixels // columns, moving=viewer.changing)
         self._drawn_at |= {pane.name: now for pane in due}
         large = {pane.figure.key for pane in (viewer.real, viewer.diffraction) if pane.figure}
         elements = [self._profile.markup()]
@@ -193,7 +196,10 @@ class Screen:
             elements.append(pane.markup(style="enlarged" * is_large))
         turns = [button(str(n + 1), ("turn_page", n), on=n == page) for n in range(len(pages))]
         pager = remark("Page") + group(*turns) if len(pages) > 1 else NOTHING
-        elements += [html('<div id="about">{}</div>', about), tiles.grid(shown, columns)]
+        elements += [
+            html('<div id="about">{}</div>', about),
+            tiles.grid(shown, columns, least_rows=4 * growing),
+        ]
         return [*elements, html('<div id="pages">{}</div>', pager)]
 
     def _radial_profile(self) -> Figure | None:
@@ -206,7 +212,7 @@ class Screen:
             return None
         fresh = time.monotonic() - self._drawn_at["profile"] < _SMALL_SECONDS
         if self._profile.figure and (
-            pattern.data is self._profiled or (self._viewer.moving and fresh)
+            pattern.data is self._profiled or (self._viewer.changing and fresh)
         ):
             return self._profile.figure
         self._profiled = pattern.data
@@ -215,7 +221,8 @@ class Screen:
     def _tab_content(self) -> tuple[list[Figure], Markup]:
         viewer, stages = self._viewer, header.stages_of(self._viewer)
         if not (gallery := viewer.gallery):
-            return [], NOTHING
+            # For the moment that a new scan's survey takes, the tiles stay as they are.
+            return [pane.figure for pane in self._tiles if pane.figure and viewer.moving], NOTHING
         overview = [self._find(gallery, figure.key) or figure for figure in gallery.overview()]
         if viewer.tab not in stages:
             return tiles.trimmed(overview), NOTHING

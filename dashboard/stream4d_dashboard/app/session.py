@@ -29,9 +29,8 @@ from stream4d_dashboard.figures.kinds import Chart
 from stream4d_dashboard.figures.markup import asset
 from stream4d_dashboard.figures.plots import ChartPlot, PixelPlot
 
-_SCREEN_SECONDS = 0.08
-_IDLE_SECONDS = 0.12
-_PRESSED_SECONDS = 2.0
+_SCREEN_SECONDS = 0.13
+_PRESSED_SECONDS = 3.0
 
 
 class Wire(DataModel):
@@ -130,8 +129,7 @@ class Session:
     def _interval(self) -> float:
         """The longer the pipeline is pressed the rarer the screens, so a burst costs little."""
         pressed = self._viewer.news.pressed_seconds if self._viewer.news else 0.0
-        usual = _IDLE_SECONDS if self._painted else _SCREEN_SECONDS
-        return min(max(usual, 2 * pressed), _PRESSED_SECONDS)
+        return min(max(_SCREEN_SECONDS, 3 * pressed), _PRESSED_SECONDS)
 
     def _update(self, *, afresh: bool) -> None:
         try:

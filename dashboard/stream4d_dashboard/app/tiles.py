@@ -41,12 +41,13 @@ def columns(page: list[Figure]) -> int:
     return max((1, 2, 3), key=area)
 
 
-def grid(page: list[Figure], count: int) -> Markup:
+def grid(page: list[Figure], count: int, *, least_rows: int) -> Markup:
     """Pictures and charts share the height that tables leave."""
-    rows = f"repeat({_rows(page, count)}, minmax(0, 1fr))" if _rows(page, count) else "none"
+    tall = max(_rows(page, count), least_rows)
+    rows = f"repeat({tall}, minmax(0, 1fr))" if tall else "none"
     style = "grid-template: {} / repeat({}, minmax(0, 1fr)); max-height: {}em"
     tables = sum(isinstance(figure, Table) for figure in page)
-    height = 36 * _rows(page, count) + 14 * tables
+    height = 36 * tall + 14 * tables
     return html('<style id="grid">#tiles {{ {} }}</style>', style.format(rows, count, height))
 
 

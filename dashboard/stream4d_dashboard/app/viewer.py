@@ -76,6 +76,11 @@ class Viewer:
         return self.steers and bool(self.scan and self.scan.running)
 
     @property
+    def changing(self) -> bool:
+        """Whether the products change from one screen to the next, as also while catching up."""
+        return self.moving or (self.steers and bool(self.scan and self.scan.backlog))
+
+    @property
     def map_key(self) -> str:
         """The map in the large view: the chosen one, unless this scan has no such map."""
         key = self.real.key
