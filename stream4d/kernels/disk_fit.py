@@ -16,9 +16,10 @@ from stream4d.kernels.lattice import CHI2, FREEDOM, REACH, VARIANCE
 Frames = tuple[np.ndarray, np.ndarray]
 """Flat frames as uint16 and as float32, one of them empty: both types share one compilation."""
 
-# Columns of the table of disks: where it was linearised, where it is, and 1/covariance.
-AT_X, AT_Y, X, Y, XX, XY, YY, WEIGHT = range(8)
-DISK_COLUMNS = 8
+# Columns of the table of disks: where it was linearised, where it is, 1/covariance, its weight in
+# the lattice, its height, and the variance of its light, less noise, over that height squared.
+AT_X, AT_Y, X, Y, XX, XY, YY, WEIGHT, HEIGHT, UNEVEN = range(10)
+DISK_COLUMNS = 10
 
 MIN_SIGNIFICANCE = 4.0
 SIGNAL_PER_TERM = 1.3
@@ -273,7 +274,9 @@ def _measure(
         floor = POSITION_FLOOR**2 + UNEVEN_FLOOR**2 * uneven
         xx, xy, yy = noise * yy / det + floor, -noise * xy / det, noise * xx / det + floor
         det = xx * yy - xy * xy
-        disk[X], disk[Y] = x + dx, y + dy
+        disk[X], disk[Y], disk[HEIGHT] = x + dx, y + dy, height
+        by_chance = (count - PLANE - 1) * noise * (height / work.sums[0, PLANE]) ** 2
+        disk[UNEVEN] = uneven - by_chance
         disk[XX], disk[XY], disk[YY] = yy / det, -xy / det, xx / det
 
 

@@ -21,7 +21,7 @@ MIN_SHARE = 0.55
 CLEAR_SHARE = 0.8
 """No other lattice could do much better than one that explains this much."""
 MIN_EVIDENCE_KNOWN, MIN_EVIDENCE_NEW = 5.0, 8.0
-MAX_VECTORS = 12
+MAX_VECTORS = 14
 
 
 @njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
@@ -193,6 +193,21 @@ def _add_vector(vectors: np.ndarray, count: int, x: float, y: float, least: floa
 
 
 @njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
+def _shortest(
+    points: np.ndarray, x: float, y: float, row_x: float, row_y: float, least: float
+) -> tuple[float, float]:
+    """From (x, y) to the nearest strong point off a row, which may be (0, 0). Zero if none."""
+    best_x = best_y = 0.0
+    nearest, row = np.inf, _length(row_x, row_y)
+    for i in range(len(points)):
+        dx, dy = points[i, 0] - x, points[i, 1] - y
+        aside = abs(dx * row_y - dy * row_x) >= 0.5 * row * row
+        if points[i, 2] > 0.5 and aside and least < _length(dx, dy) < nearest:
+            best_x, best_y, nearest = dx, dy, _length(dx, dy)
+    return best_x, best_y
+
+
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def _search(
     points: np.ndarray, start: tuple[float, float, float], radius: float, work: np.ndarray
 ) -> tuple[Lattice, float, float]:
@@ -201,6 +216,11 @@ def _search(
     tally, vectors, count = work[:5], work[5:], np.int64(0)
     for i in range(min(len(points), 10)):
         count = _add_vector(vectors, count, points[i, 0] - x, points[i, 1] - y, 1.2 * radius)
+    # Among many peaks of one height, the strongest few need not span the lattice.
+    dx = dy = 0.0
+    for _ in range(2):
+        dx, dy = _shortest(points, x, y, dx, dy, 1.2 * radius)
+        count = _add_vector(vectors, count, dx, dy, 1.2 * radius)
     for i in range(1, min(len(points), 5)):
         for j in range(i):
             dx, dy = points[i, 0] - points[j, 0], points[i, 1] - points[j, 1]

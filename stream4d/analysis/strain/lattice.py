@@ -185,7 +185,9 @@ def confirm_grains(
         return np.bincount(labels.ravel() + 1, weights, count + 1)[1:]
 
     sizes = total()
-    keep = sizes >= np.clip(sizes.sum() // 8, 1, GRAIN_POSITIONS)
+    # In a tiny scan of a polycrystal, single positions match lattices of their own by chance.
+    crystalline = candidates.sum() if min_fraction else sizes.sum()
+    keep = sizes >= np.clip(crystalline // 8, 1, GRAIN_POSITIONS)
     keep &= (2 * total(firm) >= sizes) | (5 * sizes >= candidates.sum())
     if candidates.sum() > 4 * GRAIN_POSITIONS:
         keep &= (sizes >= GRAIN_POSITIONS) & (total(alike) >= 0.45 * total(indexed))

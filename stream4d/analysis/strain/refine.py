@@ -18,6 +18,8 @@ MAX_PASSES = 3
 NEGLIGIBLE_ERROR = 1e-4
 CLEARLY_BETTER, WORTHWHILE, NO_WORSE = 0.85, 0.92, 1.05
 """Ratios of errors, by which one disk model is preferred to another."""
+EVEN_LIGHT = 0.04
+"""Rms variation inside a disk, below which it is flat. Aliasing gives 0.03, 8 nm of silicon 0.2."""
 MAX_SITES = 600
 MAX_CHANGE = 0.1
 """A fit that changes the basis by more than this fraction has run away."""
@@ -94,6 +96,15 @@ class _Trial:
     disks: np.ndarray
     error: float
 
+    @property
+    def unevenness(self) -> float:
+        """The rms variation of the light inside a disk, as a fraction. Bright disks count most."""
+        disks = self.disks[self.disks[..., kernel.XX] > 0]
+        if not len(disks):
+            return np.inf
+        weights = np.sqrt(disks[:, kernel.HEIGHT])
+        return float(np.sqrt(max(np.average(disks[:, kernel.UNEVEN], weights=weights), 0)))
+
 
 def sample_positions(lattices: LatticeMap) -> np.ndarray:
     """A mask of the few positions whose frames `plan_refinement` needs."""
@@ -134,18 +145,7 @@ def plan_refinement(
     best = sample.sharpened(sample.attempt(plain, USUAL_DEGREE, 1.0))
     detailed = sample.attempt(measured, USUAL_DEGREE, 1.0)
     best = detailed if detailed.error < CLEARLY_BETTER * best.error else best
-    for _ in range(MAX_PASSES):
-        before = best.error
-        best = sample.sharpened(sample.best_degree(best))
-        if not best.error < CLEARLY_BETTER * before:
-            break
-    if USUAL_DEGREE < best.refiner.degree < MAX_DEGREE:
-        # Bias that grows outwards looks like strain, not scatter: where it is likely, go one up.
-        richer = sample.attempt(best.probe, best.refiner.degree + 1, best.blurred)
-        best = richer if richer.error < NO_WORSE * best.error else best
-    # A probe whose own edge is soft leaves the surface unblurred.
-    soft = sample.attempt(best.probe, best.refiner.degree, 0.0)
-    best = soft if soft.error < WORTHWHILE * best.error else best
+    best = sample.evenly_lit(best, radius) or sample.unevenly_lit(best)
     if not best.error < max(2 * _typical_error(start), NEGLIGIBLE_ERROR):
         return None
     return replace(best.refiner, sites=_with_distortion(best, labels))
@@ -208,12 +208,39 @@ class _Sample:
         fits = refiner.refine(self.frames, self.labels, self.start, disks)
         return _Trial(probe, blurred, refiner, fits, disks, _typical_error(fits))
 
-    def sharpened(self, trial: _Trial) -> _Trial:
+    def evenly_lit(self, trial: _Trial, radius: float) -> _Trial | None:
+        """The model without a surface, if the disks need none.
+
+        A surface would take the pixels' aliasing for a slope. That moves opposite disks opposite
+        ways, which looks like strain and not like scatter, so the lattice cannot show it.
+        """
+        # A spot has no inside: there, any misfit of the edge reads as uneven light.
+        if trial.unevenness > EVEN_LIGHT * max(1, (3 / radius) ** 2):
+            return None
+        flat = self.sharpened(self.attempt(trial.probe, 0, 1.0), flat=True)
+        return flat if flat.error < 1.5 * trial.error else None
+
+    def unevenly_lit(self, best: _Trial) -> _Trial:
+        """The surface and the edge that line the disks up best."""
+        for _ in range(MAX_PASSES):
+            before = best.error
+            best = self.sharpened(self.best_degree(best))
+            if not best.error < CLEARLY_BETTER * before:
+                break
+        if USUAL_DEGREE < best.refiner.degree < MAX_DEGREE:
+            # Bias that grows outwards looks like strain, not scatter: if it is likely, go one up.
+            richer = self.attempt(best.probe, best.refiner.degree + 1, best.blurred)
+            best = richer if richer.error < NO_WORSE * best.error else best
+        # A probe whose own edge is soft leaves the surface unblurred.
+        soft = self.attempt(best.probe, best.refiner.degree, 0.0)
+        return soft if soft.error < WORTHWHILE * best.error else best
+
+    def sharpened(self, trial: _Trial, *, flat: bool = False) -> _Trial:
         """The trial again with the probe's edge fitted to its best disks, if that is no worse."""
         frame, site = np.nonzero(trial.disks[..., kernel.XX] * trial.fits[:, FREEDOM, None] > 0)
         # With a plainer surface, what the disks have in common inside would leak into the edge.
         tables = template.tabulate(
-            trial.probe, max(trial.refiner.degree, EDGE_DEGREE), trial.blurred
+            trial.probe, 0 if flat else max(trial.refiner.degree, EDGE_DEGREE), trial.blurred
         )
         disks = trial.disks[frame, site]
         centres = disks[:, kernel.X : kernel.Y + 1]
@@ -226,7 +253,8 @@ class _Sample:
         table = np.column_stack([frame, centres, trial.fits[frame, 2:6]])[best]
         probe = template.sharpen(trial.probe, tables, self.frames, table)
         sharper = self.attempt(probe, trial.refiner.degree, trial.blurred)
-        return sharper if sharper.error < NO_WORSE * trial.error else trial
+        # Under flat light the fitted edge is sure, and a wrong one can hide some of the scatter.
+        return sharper if sharper.error < (2 if flat else NO_WORSE) * trial.error else trial
 
     def best_degree(self, trial: _Trial) -> _Trial:
         """Raise the degree, or else lower it, for as long as the error falls.
@@ -255,9 +283,9 @@ def _typical_error(fits: np.ndarray) -> float:
     if not held.any():
         return np.inf
     errors = strain_errors(fits[held, VARIANCE:EVIDENCE])
-    return float(
-        np.sqrt(np.mean(np.minimum(errors, np.quantile(errors, 0.9)) ** 2)) / held.mean() ** 2
-    )
+    rms = np.sqrt(np.mean(np.minimum(errors, np.quantile(errors, 0.9)) ** 2))
+    # A few noise-free disks fit any model exactly, and rounding must not choose between them.
+    return float(max(rms, 0.3 * NEGLIGIBLE_ERROR) / held.mean() ** 2)
 
 
 def _sites(lattices: LatticeMap, frame_shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

@@ -31,9 +31,8 @@ class HaloStage(Stage):
         no_halo = Skip('no amorphous halo was found: analyses=["rdf"] or ["fem"] runs those anyway')
         reader = RingReader.of(scan)
         pixels = reader.grid.good.size
-        if not insist and not has_glass(
-            reader.sample(scan, int(np.clip(2**22 // pixels, 12, 128)))
-        ):
+        few = int(np.clip(2**22 // pixels, 12, 128))
+        if not insist and (_is_full_of_disks(scan) or not has_glass(reader.sample(scan, few))):
             raise no_halo
 
         reader = reader.on(dataclasses.replace(reader.grid, noise=reader.measured_noise(scan)))
@@ -68,6 +67,20 @@ class HaloStage(Stage):
             **{f"radius_{k}_px": halo.radius for k, (_, halo) in enumerate(found)},
         }
         return StageOutput(results, values)
+
+
+def _is_full_of_disks(scan: Scan) -> bool:
+    """Whether disks crowd every frame and hold its light. A ring that is mostly disk looks even."""
+    peaks, radius, pattern = scan.peaks, scan.setup.beam.radius, scan["dp_mean"]
+    if peaks is None or radius is None:
+        return False
+    crowded = (peaks.counts > 1) & (peaks.counts * np.pi * radius**2 > 0.1 * pattern.size)
+    if np.mean(crowded[scan.usable]) < 0.98:
+        return False
+    intensity = peaks.data["intensity"]
+    brightest = intensity[peaks.offsets[np.flatnonzero(peaks.counts)]].sum(dtype=float)
+    light = scan.usable.sum() * np.sum(pattern - np.quantile(pattern, 0.1))
+    return bool(intensity.sum(dtype=float) - brightest > 0.75 * (light - brightest))
 
 
 def _curves(grid: RingGrid, sums: HaloSums, pixel_size: float | None) -> dict[str, Result]:
