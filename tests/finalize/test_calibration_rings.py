@@ -102,10 +102,10 @@ def test_a_tilted_ring(beam, settings, width):
     assert scan.calibration.q_pixel_size is None
 
 
-def test_a_halo_gives_the_ellipse_only_when_declared_a_standard():
+@pytest.mark.parametrize("settings", [{}, {"calibration.standard": "amorphous"}])
+def test_a_halo_gives_an_ellipse_that_no_strain_could(settings):
     frames = simulate("glass", scan_shape=(6, 8), detector=DISTORTED).datacube()
-    assert calibrated(frames).calibration.ellipse_ratio is None
-    found = calibrated(frames, {"calibration.standard": "amorphous"}).calibration
+    found = calibrated(frames, settings).calibration
     assert found.ellipse_ratio == pytest.approx(1.04, abs=0.002)
     assert found.ellipse_angle_deg == pytest.approx(-35, abs=1.5)
 

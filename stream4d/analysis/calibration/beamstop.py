@@ -56,9 +56,19 @@ def find_beamstop(
         for _ in range(2 if shadow.any() else 0):
             symmetry = find_symmetry_center(pattern, mask=bad | shadow) or symmetry
             shadow, has_arm = _Rings(smooth, symmetry.center).shadow()
+        if shadow.any() and not has_arm:
+            shadow = _blank_part(np.where(bad, np.nan, pattern), shadow, symmetry.center)
     row, col = (round(value) for value in symmetry.center)
     covered = (shadow | bad)[max(row - 1, 0) : row + 2, max(col - 1, 0) : col + 2]
     return Beamstop(shadow, symmetry.center, bool(covered.all()), has_arm)
+
+
+def _blank_part(pattern: np.ndarray, tip: np.ndarray, center: tuple[float, float]) -> np.ndarray:
+    """A dark centre with no arm was blanked or never lit. It casts no penumbra to allow for."""
+    rim = ndimage.binary_dilation(tip, iterations=MARGIN)
+    low, high = np.nanquantile(pattern[rim], [0.05, 0.95])
+    middle = polar_coordinates(tip.shape, center)[0] <= 2.5
+    return tip & (middle | ~(pattern > low + 0.1 * (high - low)))
 
 
 def row_medians(values: np.ndarray) -> np.ndarray:
@@ -91,7 +101,9 @@ class _Rings:
         brightness = float(middle.mean()) if middle.size else 0.0
         dark_center = brightness < 0.25 * self.level[self.telling].max(initial=0)
         arms = self._arms(strict=not dark_center)
-        shadow = arms | self._tip(brightness) if dark_center else arms
+        shadow = arms
+        if dark_center:
+            shadow = arms | (self._tip(brightness) & (self.radius <= self._ring_foot() - MARGIN))
         if shadow.any():
             shadow = ndimage.binary_dilation(shadow, iterations=MARGIN)
         return shadow, bool(arms.any())
@@ -144,3 +156,14 @@ class _Rings:
         core = self.radius < np.maximum(lit.argmax(axis=0) - 0.5, 1.5)[self.ray]
         slope = values < 0.5 * ndimage.maximum_filter(values, 7)
         return ndimage.binary_dilation(core, iterations=3, mask=slope & near)
+
+    def _ring_foot(self) -> float:
+        """Where the first light begins if it is a ring of the specimen's, else infinity.
+
+        A shadow's rim is abrupt, and the beam's tail outside it dies away slowly.
+        """
+        level = self.level
+        top = int(np.argmax((level[:-1] > 0.3 * level.max()) & (level[:-1] >= level[1:])))
+        rise = int(np.argmax(level[top::-1] < 0.3 * level[top]))
+        narrow = level[top : int(1.35 * top) + 2].min() < 0.15 * level[top]
+        return max(top - rise - 2.0, MARGIN + 2.0) if narrow or rise > 4 else np.inf

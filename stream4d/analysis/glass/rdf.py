@@ -154,6 +154,10 @@ def _useful_range(
     climb = (near - np.minimum.accumulate(near)) * (q[: len(near)] > 0.15)
     top = int(np.argmax(climb >= 0.5 * climb.max())) if climb.max() > 0 else len(near) // 3
     valley = int(near[: top + 1].argmin())
+    # Data that begin on the flank of the first halo climb less to it than to the second.
+    crest = int(near[: valley + 1].argmax())
+    if q[crest] > 0.2 and 0.4 * near[top] < near[crest] < 2.5 * near[top]:
+        top, valley = crest, 0
     start = min(valley + 1, top) if top else 0
 
     beyond = q > 2 * q[top]
@@ -254,7 +258,8 @@ def _normalise(
     # A dense solid scatters little before its first halo: what is seen there is mostly background.
     # That is less sure where the data begin on the halo's flank.
     edge, further = np.interp([low, low + 0.02], q, terms[0])
-    trust = 1.5 if further - edge < 0.1 * (terms[0].max() - edge) else 0.2
+    level = further - edge < 0.1 * (terms[0].max() - edge)
+    trust = 1.5 if level and (low < 0.24 or edge < 0.4 * terms[0].max()) else 0.2
     valley = np.zeros(len(design))
     valley[: len(terms)] = trust * terms[:, np.searchsorted(q, low)]
     wanted = np.append(target, [0, trust * _VALLEY_LEVEL])

@@ -102,7 +102,10 @@ def _is_halo(counts: np.ndarray, good: np.ndarray, outline: Outline) -> bool:
     profile = _polar(counts, outline.centre, np.linspace(0, outline.radius, 20)).mean(axis=1)
     alike = 0.6 * profile[14:].max() < profile[0] < 1.5 * profile[14:].max()
     soft = outline.edge_width > (1.2 + 0.01 * outline.radius if alike or lit > 0.7 else 0.8)
-    return bool(soft or lit < 0.3 or not stands_clear(counts, outline, share=0.3))
+    # Its rings fill it evenly, where a powder's leave a wide gap round the direct beam.
+    gaps, count = ndimage.label(profile < 0.5 * profile[14:].max())
+    hollow = count > 0 and np.bincount(gaps)[1:].max() >= 6 and outline.edge_width > 0.45
+    return bool(soft or hollow or lit < 0.3 or not stands_clear(counts, outline, share=0.3))
 
 
 def _runs_on(counts: np.ndarray, outline: Outline) -> bool:

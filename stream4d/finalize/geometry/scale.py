@@ -31,6 +31,9 @@ SHARP_SPOTS = 0.015
 """Radial scatter over radius, below which peaks are Bragg disks and not speckle on a halo."""
 SHARP_RING = 0.13
 """Width at half height over radius, below which a ring is a polycrystal's and not a halo."""
+WIDEST_RING = 0.5
+GLASS_RATIO = 1.025
+"""Glasses yield near 2%, so a halo that is more elliptical than this shows the lenses."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,16 +46,21 @@ class FoundRings:
 
 
 def measure_rings(scan: Scan, stop: Beamstop, origin: Origin) -> FoundRings | None:
-    """The rings of a polycrystal, or the halo of a declared standard. None for a single crystal."""
+    """Rings, or a halo that is a standard or plainly distorted. None for a single crystal."""
     standard = scan.settings.calibration.standard
     spots = None if standard == AMORPHOUS else _peak_rings(scan, stop, origin)
     if spots is not None and spots.spread > SHARP_SPOTS:
         spots = None
     found = None if spots is None else FoundRings(spots)
-    if spots is None or _is_unbroken(scan, spots):
-        found = _pattern_rings(scan, stop, origin) or (found if standard else None)
     needed = STANDARD_DIRECTIONS if standard else UNNAMED_DIRECTIONS
-    if found is not None and found.rings.directions >= needed and found.rings.ratio_error < 0.005:
+
+    def will_do(rings: Rings) -> bool:
+        return rings.directions >= needed and rings.ratio_error < 0.005
+
+    # Spots that crowd into rings may be too hard to tell apart, and still add up to good rings.
+    if spots is None or _is_unbroken(scan, spots) or (standard and not will_do(spots)):
+        found = _pattern_rings(scan, stop, origin) or (found if standard else None)
+    if found is not None and will_do(found.rings):
         return found
     if standard:
         scan.warn(
@@ -131,20 +139,31 @@ def _pattern_rings(scan: Scan, stop: Beamstop, origin: Origin) -> FoundRings | N
     pattern, mask = scan["dp_mean"], stop.mask | scan.setup.bad_pixels
     inner, standard = _inner_radius(scan, stop), scan.settings.calibration.standard
     ring = strongest_ring(pattern, origin.mean, mask=mask, inner=inner)
-    if ring is None or (not standard and ring[1] > 2 * SHARP_RING * ring[0]):
+    if ring is None or (not standard and ring[1] > WIDEST_RING * ring[0]):
         return None
-    width = max(ring[1] / (3 if standard == AMORPHOUS else 5), 1.0)
+    is_halo = standard == AMORPHOUS or (not standard and ring[1] > SHARP_RING * ring[0])
+    width = max(ring[1] / (3 if is_halo else 5), 1.0)
     rings = fit_pattern_rings(pattern, origin.mean, mask=mask, inner=inner, ring_width=width)
     if rings is None:
         return None
+    # Smoothing to the width of two close rings of like height merges them.
+    for less in (0.6 * width, 0.35 * width):
+        if standard and not is_halo and (confidence := _confidence(rings, standard)) < 0.75:
+            finer = fit_pattern_rings(pattern, origin.mean, mask=mask, inner=inner, ring_width=less)
+            rings = finer if finer and _confidence(finer, standard) > confidence else rings
     matrix = rings.correction()
     radius, width = (
         strongest_ring(pattern, origin.mean, matrix=matrix, mask=mask, inner=inner) or ring
     )
-    if not standard and width > SHARP_RING * radius:
+    if not standard and width > SHARP_RING * radius and rings.ratio < GLASS_RATIO:
         return None
     profile = radial_profile(pattern, origin.mean, matrix=matrix, mask=mask, step=0.5)
     return FoundRings(rings, profile, width)
+
+
+def _confidence(rings: Rings, standard: str) -> float:
+    size = pixel_size_from_rings(rings.radii, standard, strengths=rings.strengths, tolerance=0.02)
+    return 0.0 if size is None else size.confidence
 
 
 def _standard_pixel_size(scan: Scan, found: FoundRings | None, values: Values) -> float | None:
