@@ -144,6 +144,10 @@ def _tile_numbers(indices: np.ndarray) -> np.ndarray:
     return (indices - indices.min()) * TILES // (np.ptp(indices) + 1)
 
 
+def _tile_medians(residuals: np.ndarray, tiles: np.ndarray) -> np.ndarray:
+    return np.array([np.median(residuals[tiles == t], axis=0) for t in np.unique(tiles)])
+
+
 class _Trial:
     """A fit of one degree, and how far the median of each tile of the scan is from it."""
 
@@ -161,10 +165,11 @@ class _Trial:
         residuals = points - design @ self.coefficients
         self.distance = np.hypot(*residuals.T)
         tiles = _tile_numbers(rows) * TILES + _tile_numbers(cols)
+        self.whole_misfit = float(np.mean(_tile_medians(residuals, tiles) ** 2))
         if len(points) > 2 * len(self.powers):
             kept = self.distance <= 7 * np.median(self.distance)
             residuals, tiles = residuals[kept], tiles[kept]
-        medians = np.array([np.median(residuals[tiles == t], axis=0) for t in np.unique(tiles)])
+        medians = _tile_medians(residuals, tiles)
         self.freedom = max(len(medians) - len(self.powers), 1)
         self.misfit = float(np.sum(medians**2)) / self.freedom + 1e-8
         per_tile, power = len(residuals) / len(medians), np.sum(residuals**2)
@@ -177,4 +182,8 @@ class _Trial:
         """By an F test if only noise is left; by a wide margin if the specimen's signal is."""
         added = len(self.powers) - len(simpler.powers)
         needed = 1 + 4 * added / (self.freedom + added) if self.is_noise else 3.0
+        # A fit can hug the half of the scan that the specimen leaves flat, and drop the rest.
+        closer = self.degree == 1 and 2 * np.median(self.distance) < np.median(simpler.distance)
+        if not (self.is_noise or closer or self.whole_misfit * needed < simpler.whole_misfit):
+            return False
         return added > 0 and self.misfit * needed < simpler.misfit

@@ -20,6 +20,8 @@ from stream4d.model.calibration import Calibration
 from stream4d.model.errors import InputError
 
 AGREEMENT_DEG = 5.0
+FAINT_DISKS = 0.002
+"""The share of the direct beam below which all other disks together are ignored."""
 
 
 def why_not_phase(scan: Scan, stop: Beamstop, origin: Origin) -> str:
@@ -74,7 +76,12 @@ def _has_bragg_disks(scan: Scan, stop: Beamstop, origin: Origin) -> bool:
     if radius > min(mean.shape) / 6:
         return False
     if scan.peaks is not None:
-        return bool(np.mean(scan.peaks.counts[scan.usable] >= 3) > 0.1)
+        if np.mean(scan.peaks.counts[scan.usable] >= 3) <= 0.1:
+            return False
+        # Peaks come brightest first. Mere ripples on the beam's tail move nothing.
+        intensity = scan.peaks.data["intensity"]
+        brightest = intensity[scan.peaks.offsets[np.flatnonzero(scan.peaks.counts)]]
+        return bool(intensity.sum(dtype=float) > (1 + FAINT_DISKS) * brightest.sum(dtype=float))
     mask = stop.mask | scan.setup.bad_pixels
     polar = polar_transform(smooth_unmasked(mean, ~mask, 1.0), origin.mean, mask=mask)
     descan = np.hypot(*np.ptp(origin.fit.values, axis=(1, 2))) / 2
