@@ -22,6 +22,7 @@ Drawing = np.ndarray | Chart
 """Packed RGBA pixels, or a chart."""
 
 CANVAS = Markup('<div class="canvas" data-keep></div>')
+_LOOK = ("key", "units", "limits", "pixel_size")
 _STEADY = 0.04
 _FEWEST_PIXELS = 4
 
@@ -162,8 +163,8 @@ class Pane:
 
 def _same(first: Figure, second: Figure) -> bool:
     if isinstance(first, Picture) and isinstance(second, Picture):
-        same_look = (first.limits, first.pixel_size) == (second.limits, second.pixel_size)
-        return first.data is second.data and first.key == second.key and same_look
+        same_look = all(getattr(first, part) == getattr(second, part) for part in _LOOK)
+        return first.data is second.data and same_look
     if isinstance(first, Chart) and isinstance(second, Chart):
         pairs = zip(
             [first.x, *first.curves.values()], [second.x, *second.curves.values()], strict=False

@@ -25,7 +25,7 @@ from stream4d_dashboard.figures.summary import stage_values
 TILES = [f"tile{number}" for number in range(tiles.CELLS)]
 PANES = ["real", "diffraction", "profile", *TILES]
 _SMALL_SECONDS = 1.0
-_SMALL_AT_ONCE = 1
+_OVERDUE_SECONDS = 5.0
 
 _rings = lru_cache(maxsize=4)(Rings)
 
@@ -49,6 +49,7 @@ class Screen:
         self._sent: dict[str, Markup] = {}
         self._tried: tuple[np.ndarray, float, np.ndarray] | None = None
         self._profiled: object = None
+        self._tiled: object = None
 
     def changes(self) -> Changes:
         viewer = self._viewer
@@ -180,11 +181,13 @@ class Screen:
         shown, columns = pages[page], 3 if growing else tiles.columns(pages[page])
         wanted = dict(zip(self._tiles, [*shown, *[None] * len(TILES)], strict=False))
         wanted[self._profile] = self._radial_profile()
-        behind = [
-            pane for pane, figure in wanted.items() if viewer.changing and pane.is_behind(figure)
-        ]
-        behind.sort(key=lambda pane: self._drawn_at[pane.name])
-        due = [p for p in behind[:_SMALL_AT_ONCE] if now - self._drawn_at[p.name] > _SMALL_SECONDS]
+        path = viewer.subject.path if viewer.subject else None
+        patient, self._tiled = viewer.changing and path == self._tiled, path
+        behind = [pane for pane, figure in wanted.items() if patient and pane.is_behind(figure)]
+        ages = {pane: now - self._drawn_at[pane.name] for pane in behind}
+        oldest = sorted(behind, key=ages.__getitem__, reverse=True)
+        due = [pane for pane in oldest[:1] if ages[pane] > _SMALL_SECONDS]
+        due += [pane for pane in oldest[1:4] if ages[pane] > _OVERDUE_SECONDS]
         for pane, figure in wanted.items():
             if pane in due or pane not in behind:
                 pane.show(figure, self.pixels // columns, moving=viewer.changing)
