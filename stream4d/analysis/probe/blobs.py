@@ -30,7 +30,8 @@ class Blob:
 def find_blobs(counts: np.ndarray) -> list[Blob]:
     """The significant blobs of an image in electrons, the most prominent first."""
     blobs: list[Blob] = []
-    binning, radii = 1, (*_FINEST_RADII, *_OCTAVE_RADII)
+    radii: tuple[float, ...] = (*_FINEST_RADII, *_OCTAVE_RADII)
+    binning = 1
     while min(counts.shape) >= 5:
         blobs += _blobs_at(np.sqrt(counts + np.float32(0.375)), binning, radii)
         counts = bin_image(np.pad(counts, [(0, size % 2) for size in counts.shape], "edge"), 2)

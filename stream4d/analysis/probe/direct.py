@@ -75,11 +75,11 @@ def track_direct_beam(views: list[np.ndarray], radius: float, shape: tuple[int, 
     for index in seen:
         peaks = views[index]
         distance = np.hypot(*(peaks[:, :2] - place).T)
-        nearest = int(distance.argmin())
+        closest = int(distance.argmin())
         # Descan may carry it far, so long as no other disk could be taken for it.
-        alone = nearest == 0 and (len(peaks) == 1 or peaks[0, 2] > 5 * peaks[1, 2])
-        if distance[nearest] < 2 * radius + 3 or (alone and distance[nearest] < 6 * radius + 10):
-            track[index] = peaks[nearest]
+        alone = closest == 0 and (len(peaks) == 1 or peaks[0, 2] > 5 * peaks[1, 2])
+        if distance[closest] < 2 * radius + 3 or (alone and distance[closest] < 6 * radius + 10):
+            track[index] = peaks[closest]
     return track
 
 
