@@ -99,7 +99,7 @@ class Feed:
         self._mirror = mirror
         if not scan or not mirror:
             return News(snapshot.status, pressed, None, None, self._settings)
-        subject = mirror.update(snapshot, scan, _SHARES[snapshot.pressed])
+        subject = mirror.update(snapshot, scan)
         return News(snapshot.status, pressed, subject, mirror.phase.value, self._settings)
 
 
@@ -120,7 +120,7 @@ class _Mirror:
         self._subject: Subject | None = None
         self._made_from: object = None
 
-    def update(self, snapshot: Snapshot, scan: ScanStatus, share: float) -> Subject:
+    def update(self, snapshot: Snapshot, scan: ScanStatus) -> Subject:
         if snapshot.cursor:
             self._take(snapshot)
         if self._patterns_version != self._version and time.monotonic() > self._patterns_due:
@@ -136,7 +136,7 @@ class _Mirror:
             self._subject = Subject(path, self._scene(scan), self._setup, self.frames, None, latest)
             self._made_from = made_from
         if scan.path not in snapshot.status.finished:
-            self._derive(self._subject, share)
+            self._derive(self._subject, pressed=snapshot.pressed)
         return self._subject
 
     def _take(self, snapshot: Snapshot) -> None:
@@ -180,10 +180,11 @@ class _Mirror:
             notes=notes,
         )
 
-    def _derive(self, subject: Subject, share: float) -> None:
-        scene, version = subject.scene, self._version
+    def _derive(self, subject: Subject, *, pressed: bool) -> None:
+        scene, version, share = subject.scene, self._version, _SHARES[pressed]
         self.phase.request(version, partial(phase_of, scene, None), share=share)
-        if subject.finds_disks:
+        # Strain is by far the dearest, and a pressed pipeline is late with its disks anyway.
+        if subject.finds_disks and not pressed:
             calibration = scene.calibration
             if (phase := self.phase.value) and calibration.rotation_deg is None:
                 calibration = dataclasses.replace(calibration, **vars(phase.orientation))
