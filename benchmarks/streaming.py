@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 import psutil
 
-from stream4d.live.acquisition import Acquisition
 from stream4d.live.helper_process import Died, HelperProcess
+from stream4d.live.intake.acquisition import Acquisition
 from stream4d.live.pipeline import Pipeline
 from stream4d.live.roles import Role
 from stream4d.model.events import ScanStart

@@ -10,9 +10,9 @@ import numpy as np
 
 from stream4d.api.options import PathLike, user_settings
 from stream4d.formats.results import Results
+from stream4d.live.engine.products import Products
 from stream4d.live.monitor import Monitor
 from stream4d.live.pipeline import Pipeline
-from stream4d.live.products import Products
 from stream4d.live.status import StatusReader
 from stream4d.model.settings.layers import Layer
 from stream4d_dashboard import write_report
@@ -55,8 +55,8 @@ class Live:
         The folder for the files.
     scans
         Stop after this many.
-    dashboard
-        Also serve the dashboard, at `dashboard_url`.
+    dashboard, port
+        Also serve the dashboard on loopback, at `dashboard_url`.
     interval
         Seconds between `progress` updates.
     """
@@ -71,13 +71,14 @@ class Live:
         scans: int | None = None,
         scheduler: str | None = None,
         dashboard: bool = False,
+        port: int = 5006,
         interval: float = 0.2,
     ) -> None:
         overrides = user_settings(settings, config)
         self._pipeline = Pipeline(
             source, Path(out), overrides, scans=scans, scheduler=scheduler, report=write_report
         )
-        self._interval, self._wants_dashboard = interval, dashboard
+        self._interval, self._port = interval, port if dashboard else None
         self._dashboard: Any = None
         self._running: asyncio.Task[None] | None = None
         self._news: asyncio.Queue[Update] = asyncio.Queue()
@@ -86,10 +87,12 @@ class Live:
     async def __aenter__(self) -> Self:
         """Returns once the kernels are ready and the source is being listened to."""
         pipeline, loop = self._pipeline, asyncio.get_running_loop()
-        if self._wants_dashboard:
+        if self._port is not None:
             from stream4d_dashboard.server import Dashboard
 
-            self._dashboard = await asyncio.to_thread(Dashboard, pipeline.out, Monitor(pipeline))
+            self._dashboard = await asyncio.to_thread(
+                Dashboard, pipeline.out, Monitor(pipeline), port=self._port
+            )
             self.dashboard_url = self._dashboard.url
         pipeline.finisher.on_finished = lambda done: loop.call_soon_threadsafe(
             self._news.put_nowait, _finished(done.path)

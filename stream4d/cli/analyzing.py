@@ -11,8 +11,8 @@ from stream4d.finalize.runner import describe
 from stream4d.formats.results import Results
 from stream4d.formats.scans import is_scan_file
 from stream4d.formats.workspace import require_writable
-from stream4d.live.cluster import Cluster
-from stream4d.live.finishing import Progress
+from stream4d.live.finishing.cluster import Cluster
+from stream4d.live.finishing.supervisor import Progress
 from stream4d.live.planning import check_settings
 from stream4d.model.errors import InputError
 from stream4d.model.settings.layers import Layer, named_files

@@ -12,7 +12,7 @@ from stream4d.api.analysis import analyze_into
 from stream4d.cli.terminal import Bar, finalisation_bar, progress_bars, show_log
 from stream4d.formats.scans import open_scan
 from stream4d.formats.workspace import replace
-from stream4d.live.finishing import Progress
+from stream4d.live.finishing.supervisor import Progress
 from stream4d.live.offline import check_target, plan_stored_scan
 from stream4d.live.planning import check_settings
 from stream4d.model.errors import InputError

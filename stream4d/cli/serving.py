@@ -13,7 +13,7 @@ import typer
 
 from stream4d.cli.terminal import Bar, finalisation_bar, progress_bars, show_log
 from stream4d.formats.workspace import require_writable
-from stream4d.live.finisher import Finisher
+from stream4d.live.finishing.finisher import Finisher
 from stream4d.live.monitor import Monitor
 from stream4d.live.pipeline import Pipeline
 from stream4d.live.planning import check_settings

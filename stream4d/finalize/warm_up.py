@@ -21,7 +21,8 @@ _RADIUS = 3.0
 
 def warm_up_stages() -> dict[str, str]:
     """Analyse a tiny made-up crystal, and give each stage's status."""
-    scan, statuses = _made_up_scan(), {}
+    scan = _made_up_scan()
+    statuses: dict[str, str] = {}
     for name in ("calibration", "strain", "halo", "classes"):
         report, output = run_stage(name, scan)
         scan.results, statuses[name] = {**scan.results, **output.results}, report.status

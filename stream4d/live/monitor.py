@@ -10,9 +10,9 @@ from stream4d.analysis.correction.events import counted_frames
 from stream4d.finalize.executors import thread_count
 from stream4d.finalize.frames import read_raw
 from stream4d.live import snapshots
+from stream4d.live.engine.products import Products
+from stream4d.live.intake.processing import Processing
 from stream4d.live.pipeline import Pipeline
-from stream4d.live.processing import Processing
-from stream4d.live.products import Products
 from stream4d.live.roles import Role
 from stream4d.live.snapshots import Cursor, Pattern, Snapshot
 from stream4d.live.status import StatusReader

@@ -11,14 +11,14 @@ from pathlib import Path
 
 from stream4d.finalize.runner import known_stages
 from stream4d.formats.workspace import ANALYSIS_SUFFIX, Workspace, require_writable
-from stream4d.live.completion import complete_products
-from stream4d.live.finisher import finish_on_cluster
-from stream4d.live.finishing import Finishing, Progress
+from stream4d.live.finishing.completion import complete_products
+from stream4d.live.finishing.finisher import finish_on_cluster
+from stream4d.live.finishing.job import Job, ReportWriter
+from stream4d.live.finishing.supervisor import Finishing, Progress
+from stream4d.live.finishing.writing import report_path
 from stream4d.live.helper_process import HelperProcess
-from stream4d.live.job import Job, ReportWriter
 from stream4d.live.planning import frame_datasets, make_plan
 from stream4d.live.warm_up import announcing_compilation
-from stream4d.live.writing import report_path
 from stream4d.model.errors import InputError
 from stream4d.model.events import ScanStart, StoredScan
 from stream4d.model.plan import Plan

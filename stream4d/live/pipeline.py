@@ -12,14 +12,14 @@ from typing import Any
 
 from stream4d.finalize.executors import thread_count
 from stream4d.formats.workspace import require_writable
-from stream4d.live.acquisition import Acquisition
-from stream4d.live.backlog import Crew
-from stream4d.live.cluster import require_dask
-from stream4d.live.finisher import Finisher
-from stream4d.live.job import ReportWriter
+from stream4d.live.finishing.cluster import require_dask
+from stream4d.live.finishing.finisher import Finisher
+from stream4d.live.finishing.job import ReportWriter
+from stream4d.live.intake.acquisition import Acquisition
+from stream4d.live.intake.backlog import Crew
+from stream4d.live.intake.sequencer import Sequencer
 from stream4d.live.planning import check_settings, make_live_plan
 from stream4d.live.roles import Role
-from stream4d.live.sequencer import Sequencer
 from stream4d.live.warm_up import CAMERA_DTYPES, announcing_compilation, warm_up
 from stream4d.model.errors import InputError
 from stream4d.model.events import ScanStart

@@ -16,10 +16,10 @@ from stream4d.formats.packing import pack_setup, unpack_setup
 from stream4d.formats.results import Results
 from stream4d.formats.scans import open_scan
 from stream4d.formats.workspace import replace
-from stream4d.live.job import ReportWriter
+from stream4d.live.engine.products import Products, known_operators
+from stream4d.live.finishing.job import ReportWriter
+from stream4d.live.finishing.writing import report_path
 from stream4d.live.planning import read_references
-from stream4d.live.products import Products, known_operators
-from stream4d.live.writing import report_path
 from stream4d.model.errors import InputError
 from stream4d.model.layout import Layout
 from stream4d.model.record import ScanRecord

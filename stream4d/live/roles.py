@@ -6,8 +6,8 @@ from typing import Any, Literal
 import numpy as np
 
 from stream4d.finalize.frames import read_raw
-from stream4d.live.acquisition import Acquisition
-from stream4d.live.survey import sample_size, survey
+from stream4d.live.engine.survey import sample_size, survey
+from stream4d.live.intake.acquisition import Acquisition
 from stream4d.model.errors import InputError
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stream4d.analysis.correction.events import counted_frames
-from stream4d.live.products import Products
+from stream4d.live.engine.products import Products
+from stream4d.live.engine.tally import Tally, apply, new_totals
 from stream4d.live.status import Status
-from stream4d.live.tally import Tally, apply, new_totals
 from stream4d.model.batch import Batch, Points
 from stream4d.model.data import DiffractionSlice, RealSlice
 from stream4d.model.setup import Setup

@@ -8,9 +8,9 @@ from collections import deque
 from dataclasses import dataclass
 from pathlib import Path
 
-from stream4d.live.acquisition import Acquisition
-from stream4d.live.finishing import Progress
-from stream4d.live.health import health_warnings
+from stream4d.live.engine.health import health_warnings
+from stream4d.live.finishing.supervisor import Progress
+from stream4d.live.intake.acquisition import Acquisition
 from stream4d.live.pipeline import Pipeline
 
 _RATE_SECONDS = 2.0

@@ -8,8 +8,8 @@ import numpy as np
 from numba.core import event
 
 from stream4d.analysis.correction import prepare
-from stream4d.live.products import Products
-from stream4d.live.survey import survey
+from stream4d.live.engine.products import Products
+from stream4d.live.engine.survey import survey
 from stream4d.model.plan import Plan
 from stream4d.model.settings import Settings
 from stream4d.model.settings.layers import validate

@@ -9,7 +9,7 @@ from stream4d.analysis.disks import make_finder
 from stream4d.analysis.strain.lattice import confirm_grains, map_lattices
 from stream4d.analysis.strain.refine import plan_refinement, refine_lattices
 from stream4d.analysis.strain.tensor import map_strain
-from stream4d.kernels import disk_fit
+from stream4d.kernels.strain import surface_fit
 from stream4d.model.data import PointListArray
 from stream4d.model.settings import Settings
 from support.bloch import Experiment
@@ -105,7 +105,7 @@ def test_disks_agree_with_a_plain_nonlinear_fit():
     refiner = plan_refinement(frame[None], np.array([0]), live, probe, 6.0)
     disks = refiner.disk_table(1)
     refiner.refine(frame[None], live.labels[0], live.fits[0], disks)
-    found = disks[0, disks[0, :, disk_fit.XX] > 100, disk_fit.X : disk_fit.Y + 1]
+    found = disks[0, disks[0, :, surface_fit.XX] > 100, surface_fit.X : surface_fit.Y + 1]
     assert len(found) == 25
 
     x, y = np.indices(frame.shape)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import stream4d
-from stream4d.live import processing
+from stream4d.live.intake import processing
 from stream4d.live.monitor import Monitor
 from stream4d.live.operators.disks import Disks
 from stream4d.live.roles import Role

@@ -9,9 +9,9 @@ from stream4d.finalize.frames import StoredSlots, frame_mapper
 from stream4d.finalize.runner import given_calibration, run_stage
 from stream4d.finalize.scan import Scan
 from stream4d.formats.scans import array_scan
+from stream4d.live.engine.products import Products
+from stream4d.live.engine.survey import settle
 from stream4d.live.planning import make_plan
-from stream4d.live.products import Products
-from stream4d.live.survey import settle
 from stream4d.model.settings.layers import validate
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream4d.kernels import lattice as kernel
+from stream4d.kernels.strain import lattice as kernel
 from stream4d.model.data import PEAK_DTYPE, PointListArray
 from stream4d.model.settings.strain import StrainSettings
 

@@ -7,9 +7,9 @@ from scipy import ndimage
 
 from stream4d.analysis.strain import template
 from stream4d.analysis.strain.lattice import LatticeMap, strain_errors
-from stream4d.kernels import disk_fit as kernel
-from stream4d.kernels.disk_tables import PHASES, DiskTables, make_workspace
-from stream4d.kernels.lattice import EVIDENCE, FREEDOM, VARIANCE
+from stream4d.kernels.strain import surface_fit as kernel
+from stream4d.kernels.strain.lattice import EVIDENCE, FREEDOM, VARIANCE
+from stream4d.kernels.strain.tables import PHASES, DiskTables, make_workspace
 
 SAMPLE_FRAMES = 32
 USUAL_DEGREE, MAX_DEGREE = 2, 5
@@ -36,7 +36,7 @@ class Refiner:
     degree
         Of the polynomial that describes the intensity inside each disk.
     hidden, sites
-        As `kernels.disk_fit.refine_frames` takes them.
+        As `kernels.strain.surface_fit.refine_frames` takes them.
     spans
         The first and the last-plus-one row of `sites` for each grain.
     """

@@ -12,8 +12,8 @@ import numpy as np
 
 from stream4d.finalize.frames import BlockMapper
 from stream4d.finalize.runner import describe
+from stream4d.live.engine.tally import Tally, apply, new_totals
 from stream4d.live.operator import Operator
-from stream4d.live.tally import Tally, apply, new_totals
 from stream4d.model import plugins
 from stream4d.model.batch import Batch
 from stream4d.model.data import DiffractionSlice, RealSlice, Result

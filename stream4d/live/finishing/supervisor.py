@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from stream4d.finalize.runner import describe
-from stream4d.live import completion, staging, writing
-from stream4d.live.cluster import Unreachable
+from stream4d.live.finishing import completion, staging, writing
+from stream4d.live.finishing.cluster import Unreachable
+from stream4d.live.finishing.job import Job, ReportWriter, run_step
 from stream4d.live.helper_process import Caller, Died
-from stream4d.live.job import Job, ReportWriter, run_step
 from stream4d.model.record import StageReport
 
 log = logging.getLogger("stream4d")

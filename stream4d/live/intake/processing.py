@@ -13,12 +13,12 @@ from stream4d.analysis.correction import prepare
 from stream4d.finalize.executors import Threads, split
 from stream4d.finalize.frames import RawReader
 from stream4d.finalize.runner import describe
-from stream4d.live.backlog import Backlog, Crew
-from stream4d.live.checkpoint import save_checkpoint
-from stream4d.live.grouping import Grouper
-from stream4d.live.keeper import Keeper
-from stream4d.live.products import Products
-from stream4d.live.survey import sample_size, survey_leniently
+from stream4d.live.engine.checkpoint import save_checkpoint
+from stream4d.live.engine.products import Products
+from stream4d.live.engine.survey import sample_size, survey_leniently
+from stream4d.live.intake.backlog import Backlog, Crew
+from stream4d.live.intake.grouping import Grouper
+from stream4d.live.intake.keeper import Keeper
 from stream4d.model.batch import Batch
 from stream4d.model.plan import Plan
 from stream4d.model.settings import Settings

@@ -11,8 +11,8 @@ from stream4d.finalize.stage import StageOutput
 from stream4d.formats.packing import attributes, unpack_setup
 from stream4d.formats.shelf import load_results, save_results
 from stream4d.formats.workspace import Workspace
-from stream4d.live.completion import frame_source
-from stream4d.live.job import Job
+from stream4d.live.finishing.completion import frame_source
+from stream4d.live.finishing.job import Job
 from stream4d.model.calibration import Calibration
 from stream4d.model.data import Result
 from stream4d.model.record import StageReport

@@ -15,12 +15,12 @@ from stream4d.finalize.frames import BlockMapper, RawReader, SlotSource, StoredS
 from stream4d.formats.packing import pack_setup
 from stream4d.formats.recording import FrameFile
 from stream4d.formats.shelf import save_results
-from stream4d.live.checkpoint import load_checkpoint
-from stream4d.live.health import health_warnings
-from stream4d.live.job import Job
+from stream4d.live.engine.checkpoint import load_checkpoint
+from stream4d.live.engine.health import health_warnings
+from stream4d.live.engine.products import Products
+from stream4d.live.engine.survey import sample_size, settle
+from stream4d.live.finishing.job import Job
 from stream4d.live.planning import frame_datasets
-from stream4d.live.products import Products
-from stream4d.live.survey import sample_size, settle
 from stream4d.model.correction import Correction
 from stream4d.model.data import RealSlice, Result
 from stream4d.model.layout import Layout

@@ -5,7 +5,7 @@ import logging
 from collections import Counter
 from collections.abc import Callable
 
-from stream4d.live.acquisition import Acquisition, surplus_message
+from stream4d.live.intake.acquisition import Acquisition, surplus_message
 from stream4d.model.errors import InputError
 from stream4d.model.events import Connection, Event, Frames, Rejected, ScanEnd, ScanStart
 from stream4d.model.plan import Plan

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from stream4d.formats.workspace import Workspace
-from stream4d.live.backlog import Backlog, Crew
-from stream4d.live.keeper import Keeper
-from stream4d.live.ledger import Ledger
-from stream4d.live.processing import Processing
+from stream4d.live.intake.backlog import Backlog, Crew
+from stream4d.live.intake.keeper import Keeper
+from stream4d.live.intake.ledger import Ledger
+from stream4d.live.intake.processing import Processing
 from stream4d.model.events import Frames, Rejected
 from stream4d.model.plan import Plan
 from stream4d.model.settings import Settings

@@ -9,9 +9,9 @@ import math
 import numpy as np
 from numba import njit
 
-from stream4d.kernels.disk_tables import PHASES, PLANE, DiskTables, Workspace
 from stream4d.kernels.lanes import LANES, load, spread, store, total
-from stream4d.kernels.lattice import CHI2, FREEDOM, REACH, VARIANCE
+from stream4d.kernels.strain.lattice import CHI2, FREEDOM, REACH, VARIANCE
+from stream4d.kernels.strain.tables import PHASES, PLANE, DiskTables, Workspace
 
 Frames = tuple[np.ndarray, np.ndarray]
 """Flat frames as uint16 and as float32, one of them empty: both types share one compilation."""

@@ -4,8 +4,8 @@ import numpy as np
 
 from stream4d.formats.packing import pack_setup, unpack_setup
 from stream4d.formats.workspace import Workspace, replace
-from stream4d.live.products import Products
-from stream4d.live.survey import Surveyed
+from stream4d.live.engine.products import Products
+from stream4d.live.engine.survey import Surveyed
 
 
 def save_checkpoint(workspace: Workspace, products: Products, sample: tuple[int, ...]) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream4d.live.products import Products
+from stream4d.live.engine.products import Products
 
 _OFF_CENTRE_FRACTION = 0.2
 _COUNTER_LIMITS = [2**bits - 1 for bits in (6, 8, 10, 12, 14, 15, 16, 24, 31, 32)]

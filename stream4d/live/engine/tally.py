@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from stream4d.live.engine.point_table import PointTable
 from stream4d.live.operator import Operator
-from stream4d.live.point_table import PointTable
 from stream4d.model.batch import Batch
 from stream4d.model.data import DiffractionSlice, RealSlice, Result
 

@@ -11,9 +11,9 @@ from stream4d.finalize.runner import given_calibration
 from stream4d.formats.emd import verify, write_record
 from stream4d.formats.packing import unpack_setup
 from stream4d.formats.workspace import Workspace, replace
-from stream4d.live.job import Job, ReportWriter
+from stream4d.live.finishing.job import Job, ReportWriter
+from stream4d.live.finishing.staging import Findings
 from stream4d.live.planning import reduced_frame_shape
-from stream4d.live.staging import Findings
 from stream4d.model.calibration import Calibration
 from stream4d.model.data import DiffractionSlice
 from stream4d.model.plan import Plan

@@ -11,10 +11,10 @@ from pathlib import Path
 from stream4d.finalize.runner import known_stages
 from stream4d.finalize.warm_up import warm_up_stages
 from stream4d.formats.workspace import Workspace
-from stream4d.live.cluster import Cluster
-from stream4d.live.finishing import Finishing, Progress
+from stream4d.live.finishing.cluster import Cluster
+from stream4d.live.finishing.job import Job, ReportWriter
+from stream4d.live.finishing.supervisor import Finishing, Progress
 from stream4d.live.helper_process import HelperProcess
-from stream4d.live.job import Job, ReportWriter
 from stream4d.live.planning import revise_plan
 from stream4d.live.revision import revise_file
 from stream4d.model.settings.layers import Layer

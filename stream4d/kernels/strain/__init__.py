@@ -1,0 +1,1 @@
+"""Kernels that index lattices and refine their disks at scan end."""
