@@ -55,7 +55,7 @@ def bin_cells(
             for col in range(cols):
                 value = values[col]
                 sums = value, np.float32(1), fractions[col], value * value
-                _add_four(flat, places[col], sums)  # type: ignore[call-arg]
+                _add_four(flat, places[col], sums)
 
 
 @njit(nogil=True, cache=True, fastmath=_FAST, error_model="numpy")

@@ -204,7 +204,7 @@ def highest_around(grid: Grid, response: np.ndarray, row: float, col: float) -> 
 
 
 @helper
-def brightest_beside(grid: Grid, image: np.ndarray, row: float, col: float) -> float:
+def brightest_beside(grid: Grid, image: np.ndarray, row: float, col: float) -> np.floating:
     """The highest mean of four cells on a circle that a close neighbour would cover."""
     highest = np.float32(0.0)
     for k in range(grid.ring.shape[0]):

@@ -164,7 +164,7 @@ def _compiled(sources: int) -> Callable[..., None]:
         hide faint neighbours, so those found are erased from the coarse image, and it is searched
         again.
         """
-        written, least, disks = 0 * sources, _COARSE_SHARE * threshold, work.disks
+        written, least, disks = np.intp(0 * sources), _COARSE_SHARE * threshold, work.disks
         shape = model.height, model.width
         for index in range(counts.size):
             start, next_byte = index * shape[0] * shape[1], (index + 1) * (raw.size // counts.size)

@@ -57,7 +57,7 @@ class Workspace(NamedTuple):
 
 def aligned(values: np.ndarray, dtype: type = np.float32) -> np.ndarray:
     """A copy that starts on a cache line: a load that straddles two costs double."""
-    memory = np.empty(values.size + LANES, dtype)
+    memory: np.ndarray = np.empty(values.size + LANES, dtype)
     first = -memory.ctypes.data % 64 // memory.itemsize
     copy = memory[first : first + values.size].reshape(values.shape)
     copy[...] = values
