@@ -111,7 +111,7 @@ class Command:
     """A `stream4d` command in its own process, with its output gathered as it comes."""
 
     def __init__(self, *arguments, **options):
-        command = [sys.executable, "-m", "stream4d", *map(str, arguments)]
+        command = [sys.executable, "-P", "-m", "stream4d", *map(str, arguments)]
         self.process = subprocess.Popen(
             command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, encoding="utf-8", **options
         )
