@@ -6,10 +6,9 @@ import time
 import webbrowser
 from pathlib import Path
 
-from stream4d_dashboard.server import Dashboard
-
 from stream4d.cli.terminal import show_log
 from stream4d.formats.results import Results
+from stream4d_dashboard.server import Dashboard
 
 
 def view_file(path: Path, *, host: str, port: int, browser: bool) -> None:
