@@ -130,12 +130,14 @@ def centre_of_symmetry(image: np.ndarray, good: np.ndarray) -> tuple[float, floa
     low, high = np.quantile(values[mask], [0.02, 0.98])
     values = np.sqrt(np.clip(values, low, high if high > low else None) - low)
     values = (values - values[mask].mean()) * mask
+    total = (values**2).sum()
+    if not total > 0:  # clipping has left no relief
+        return None
     shape = [fft.next_fast_len(2 * size, real=True) for size in mask.shape]
     ones, plain, squares = (fft.rfft2(part, shape) for part in (mask, values, values**2))
     pairs = np.maximum(fft.irfft2(ones * ones, shape), 1)
     mean_squared = fft.irfft2(plain * ones, shape) ** 2 / pairs
     spread = fft.irfft2(squares * ones, shape) - mean_squared
-    total = (values**2).sum()
     match = (fft.irfft2(plain * plain, shape) - mean_squared) / np.maximum(spread, 0.3 * total)
     match[pairs < 0.2 * mask.sum()] = 0
     row, col = np.unravel_index(match[1:-1, 1:-1].argmax(), (shape[0] - 2, shape[1] - 2))
