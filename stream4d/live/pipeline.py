@@ -12,6 +12,7 @@ from typing import Any
 
 from stream4d.finalize.executors import thread_count
 from stream4d.formats.workspace import require_writable
+from stream4d.live.allocator import keep_freed_buffers
 from stream4d.live.finishing.cluster import require_dask
 from stream4d.live.finishing.finisher import Finisher
 from stream4d.live.finishing.job import ReportWriter
@@ -98,6 +99,7 @@ class Pipeline:
             self.state = "stopped"
 
     def _warm_up(self, dtypes: Sequence[str]) -> None:
+        keep_freed_buffers()
         with announcing_compilation():
             self._source.warm_up()
             warm_up(validate(self.overrides), dtypes)

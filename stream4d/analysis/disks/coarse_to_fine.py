@@ -3,7 +3,7 @@
 import numpy as np
 
 from stream4d.analysis.disks.tables import make_grid, make_model
-from stream4d.kernels.disks.search import MAX_DISKS, find_disks, make_scratch
+from stream4d.kernels.disks.search import MAX_DISKS, Scratch, find_disks, make_scratch
 from stream4d.kernels.disks.vectors import PIXEL_TYPES, STRIP
 from stream4d.model.batch import Points
 from stream4d.model.data import PEAK_DTYPE
@@ -32,6 +32,7 @@ class CoarseToFineFinder:
         self._grid = make_grid(self._model)
         area = float(self._model.table[: self._model.phases**2, 0].sum(axis=(1, 2)).mean())
         self._limits = (float(threshold), float(spacing), float(area * beam.gain))
+        self._idle_scratch: list[Scratch] = []
 
     def find(self, frames: np.ndarray) -> Points:
         """The disks of (n, rows, columns) frames."""
@@ -41,15 +42,21 @@ class CoarseToFineFinder:
         frames = np.ascontiguousarray(frames, dtype)
         counts = np.zeros(len(frames), np.int64)
         out = np.empty((min(len(frames), _FRAMES_PER_CALL) * MAX_DISKS, 3), np.float32)
-        parts = [out[:0]]
+        parts, work = [out[:0]], self._borrow_scratch()
         for first in range(0, len(frames), _FRAMES_PER_CALL):
             block = slice(first, first + _FRAMES_PER_CALL)
             raw = frames[block].reshape(-1).view(np.uint8)
             raw.flags.writeable = False  # Or numba would compile again for read-only frames.
-            work = make_scratch(self._grid, self._model)
             tables = (self._grid, self._model)
             find_disks(
                 raw, PIXEL_TYPES.index(dtype), *tables, *self._limits, work, out, counts[block]
             )
             parts.append(out[: counts[block].sum()].copy())
+        self._idle_scratch.append(work)
         return Points(np.concatenate(parts).view(PEAK_DTYPE).ravel(), counts)
+
+    def _borrow_scratch(self) -> Scratch:
+        try:
+            return self._idle_scratch.pop()
+        except IndexError:
+            return make_scratch(self._grid, self._model)
