@@ -72,7 +72,7 @@ class Dashboard:
         self._site = link.Site(folder.absolute(), file, token, live=monitor is not None)
         self._monitor, self._closed = monitor, threading.Event()
         shared = () if sys.platform == "win32" else (self._socket.fileno(),)
-        self._helper = HelperProcess(inherit=shared)
+        self._helper = HelperProcess(background=False, inherit=shared)
         self._thread = threading.Thread(target=self._supervise, name="dashboard", daemon=True)
         self._thread.start()
 

@@ -21,7 +21,7 @@ from stream4d_dashboard.app.subject import Frames
 from stream4d_dashboard.figures.kinds import Chart, Picture
 from stream4d_dashboard.scene import Scene
 
-_MOST_POSITIONS = 2**16
+_MOST_POSITIONS = 2**15
 _PEAKS_AT_ONCE = 4096
 
 

@@ -182,12 +182,14 @@ class Screen:
         wanted = dict(zip(self._tiles, [*shown, *[None] * len(TILES)], strict=False))
         wanted[self._profile] = self._radial_profile()
         path = viewer.subject.path if viewer.subject else None
-        patient, self._tiled = viewer.changing and path == self._tiled, path
+        if path != self._tiled:  # the last scan's tiles are overdue, and go a few at a time
+            self._tiled, self._drawn_at = path, dict.fromkeys(PANES, -np.inf)
+        patient = viewer.changing
         behind = [pane for pane, figure in wanted.items() if patient and pane.is_behind(figure)]
         ages = {pane: now - self._drawn_at[pane.name] for pane in behind}
         oldest = sorted(behind, key=ages.__getitem__, reverse=True)
         due = [pane for pane in oldest[:1] if ages[pane] > _SMALL_SECONDS]
-        due += [pane for pane in oldest[1:4] if ages[pane] > _OVERDUE_SECONDS]
+        due += [pane for pane in oldest[1:3] if ages[pane] > _OVERDUE_SECONDS]
         for pane, figure in wanted.items():
             if pane in due or pane not in behind:
                 pane.show(figure, self.pixels // columns, moving=viewer.changing)

@@ -29,8 +29,9 @@ from stream4d_dashboard.figures.kinds import Chart
 from stream4d_dashboard.figures.markup import asset
 from stream4d_dashboard.figures.plots import ChartPlot, PixelPlot
 
-_SCREEN_SECONDS = 0.13
+_SCREEN_SECONDS = 0.1
 _PRESSED_SECONDS = 3.0
+_BURST_SECONDS = 0.4  # as when a scan's first frames are surveyed and caught up
 
 
 class Wire(DataModel):
@@ -129,7 +130,7 @@ class Session:
     def _interval(self) -> float:
         """The longer the pipeline is pressed the rarer the screens, so a burst costs little."""
         pressed = self._viewer.news.pressed_seconds if self._viewer.news else 0.0
-        return min(max(_SCREEN_SECONDS, 3 * pressed), _PRESSED_SECONDS)
+        return min(max(_SCREEN_SECONDS, 3 * (pressed - _BURST_SECONDS)), _PRESSED_SECONDS)
 
     def _update(self, *, afresh: bool) -> None:
         try:

@@ -6,6 +6,7 @@ import logging
 import re
 import secrets
 import socket
+import sys
 import threading
 from concurrent.futures import Future
 from typing import Any
@@ -36,6 +37,8 @@ def serve_in_background(site: Site, listener: socket.socket, monitor: Any) -> No
     """Returns once the server is running, or raises what stopped it from starting."""
     for chatty in ("bokeh", "tornado.access"):
         logging.getLogger(chatty).setLevel(logging.ERROR)
+    # Live strain and DPC run on threads beside the one that draws, which should not wait for them.
+    sys.setswitchinterval(0.001)
     started: Future[None] = Future()
 
     async def serve() -> None:
