@@ -51,7 +51,7 @@ def run_peer(peer: str, script: str, *arguments: object, threads: int = 1) -> An
     path = Path(__file__).parent / "peer_scripts" / script
     finished = subprocess.run(
         [str(peer_python(peer)), str(path), *map(str, arguments)],
-        env=os.environ | limits,
+        env=os.environ | limits | {"TQDM_DISABLE": "1"},
         stdout=subprocess.PIPE,
         text=True,
         check=True,

@@ -5,6 +5,7 @@ become the EMD. HDF5 only decides where it lies, before the first frame. Plain w
 the dataset, and a journal lists the slots that are filled. The end of a scan copies nothing.
 """
 
+import contextlib
 import math
 import os
 import shutil
@@ -45,7 +46,7 @@ class FrameFile:
 
     def read(self, slots: np.ndarray) -> np.ndarray:
         frames = np.empty((len(slots), *self.frame_shape), self.dtype)
-        with self._open("rb") as file:
+        with self.open("rb") as file:
             for start, stop in runs(slots):
                 file.seek(self.offset + int(slots[start]) * self.frame_bytes)
                 if file.readinto(_bytes(frames[start:stop])) < frames[start:stop].nbytes:  # type: ignore[attr-defined]
@@ -53,12 +54,16 @@ class FrameFile:
         return frames
 
     def write(self, slots: np.ndarray, frames: np.ndarray) -> None:
-        with self._open("r+b") as file:
-            for start, stop in runs(slots):
-                file.seek(self.offset + int(slots[start]) * self.frame_bytes)
-                file.write(_bytes(frames[start:stop]))
+        with self.open("r+b") as file:
+            self.write_to(file, slots, frames)
 
-    def _open(self, mode: str) -> BinaryIO:
+    def write_to(self, file: BinaryIO, slots: np.ndarray, frames: np.ndarray) -> None:
+        for start, stop in runs(slots):
+            file.seek(self.offset + int(slots[start]) * self.frame_bytes)
+            file.write(_bytes(frames[start:stop]))
+        file.flush()
+
+    def open(self, mode: str) -> BinaryIO:
         path = next((path for path in self.paths[:-1] if path.exists()), self.paths[-1])
         try:
             return path.open(mode)  # type: ignore[return-value]
@@ -156,9 +161,14 @@ class Journal:
         self.path = path
 
     def add(self, slots: np.ndarray) -> None:
-        pairs = [(slots[start], stop - start) for start, stop in runs(slots)]
         with self.path.open("ab") as file:
-            file.write(np.array(pairs, "<i8").tobytes())
+            self.add_to(file, slots)
+
+    @staticmethod
+    def add_to(file: BinaryIO, slots: np.ndarray) -> None:
+        pairs = [(slots[start], stop - start) for start, stop in runs(slots)]
+        file.write(np.array(pairs, "<i8").tobytes())
+        file.flush()
 
     def filled(self, slot_count: int) -> np.ndarray:
         filled = np.zeros(slot_count, bool)
@@ -205,6 +215,7 @@ class Recorder:
     ) -> None:
         self._frames, self._journal, self._extra = frames, journal, extra
         self._lock = threading.Lock()
+        self._frame_file, self._journal_file = frames.open("r+b"), journal.path.open("ab")
         self._allowance = 0
         # Room is kept for the results, but never at the cost of a scan that would fit without it.
         free = self.free_bytes()
@@ -218,9 +229,18 @@ class Recorder:
 
     def add(self, slots: np.ndarray, frames: np.ndarray) -> None:
         self._claim(frames.nbytes)
-        self._frames.write(slots, frames)
+        # One at a time: the file system would make a second writer spin rather than sleep.
         with self._lock:
-            self._journal.add(slots)
+            if self._frame_file.closed:
+                raise OSError("the recording is closed")
+            self._frames.write_to(self._frame_file, slots, frames)
+            self._journal.add_to(self._journal_file, slots)
+
+    def close(self) -> None:
+        with self._lock:
+            for file in (self._frame_file, self._journal_file):
+                with contextlib.suppress(OSError):  # all that could be written has been
+                    file.close()
 
     def add_extra(self, indices: np.ndarray, frames: np.ndarray) -> None:
         self._claim(frames.nbytes)

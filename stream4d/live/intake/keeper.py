@@ -91,8 +91,13 @@ class Keeper:
             try:
                 yield
             except OSError:
-                self._recorder = None
+                self._stop_recording()
                 raise
+
+    def _stop_recording(self) -> None:
+        recorder, self._recorder = self._recorder, None
+        if recorder:
+            recorder.close()
 
     @contextmanager
     def guard(self, consequence: str) -> Iterator[None]:
@@ -115,7 +120,8 @@ class Keeper:
 
     def release(self) -> Workspace | None:
         """Give up the workspace, so that a waiting scan holds no open file."""
-        workspace, self.workspace, self._recorder = self.workspace, None, None
+        self._stop_recording()
+        workspace, self.workspace = self.workspace, None
         if workspace:
             self._lock.release()
         return workspace
