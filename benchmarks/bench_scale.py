@@ -12,7 +12,7 @@ from harness import Figure
 from streaming import Command, TimedPipeline, camera
 
 import stream4d
-from stream4d.model.settings.layers import merge
+from stream4d.model.settings.layers import accept_described, merge
 from stream4d_sim import simulate
 
 SCANS_IN_A_ROW = 200
@@ -30,7 +30,7 @@ class Enlarged:
     ) -> None:
         small = simulate(specimen, scan_shape=(32, 32), frame_shape=frame_shape)
         self._cube, self._shape, self._tiled = small.datacube(), scan_shape, tiled
-        described = merge(small.start.settings, small.suggested_settings)
+        described, _ = accept_described(merge(small.start.settings, small.suggested_settings))
         self.settings = small.suggested_settings
         self.start = replace(
             small.start,

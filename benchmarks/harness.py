@@ -31,7 +31,8 @@ class Figure:
             met = self.value <= self.target if self.at_most else self.value >= self.target
             sign = "≤" if self.at_most else "≥"
             verdict = f" (target {sign} {self.target:g}: {'met' if met else 'MISSED'})"
-        return f"{self.work}: {self.value:,.5g} {self.unit}{verdict}  {self.detail}"
+        digits = 0 if abs(self.value) >= 1000 else 3
+        return f"{self.work}: {self.value:,.{digits}f} {self.unit}{verdict}  {self.detail}"
 
 
 def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:

@@ -31,7 +31,7 @@ from stream4d.sources import open_source
 log = logging.getLogger("stream4d")
 
 INTAKE_BYTES = 64 * 2**20
-"""Frames waiting to be recorded, past which the source is no longer read."""
+"""Frames waiting to be recorded, per four threads, past which the source is no longer read."""
 _TICK_SECONDS = 0.05
 _MOST_CLOSING = 2
 
@@ -78,6 +78,7 @@ class Pipeline:
         self._listening = True
         self._running_role: Role | None = None
         self._crew = Crew.hire(thread_count(settings.workers))
+        self._intake_bytes = INTAKE_BYTES * max(1, self._crew.threads // 4)
         self._closer = ThreadPoolExecutor(1, thread_name_prefix="closer")
         self._closing: list[tuple[Future[None], bool]] = []
 
@@ -131,9 +132,9 @@ class Pipeline:
                 if isinstance(event, ScanStart):
                     await self._make_way(event)
                 self.sequencer.handle(event)
-                if (scan := self.sequencer.running) and scan.intake.bytes > INTAKE_BYTES:
+                if (scan := self.sequencer.running) and scan.intake.bytes > self._intake_bytes:
                     self._listening = False
-                    await asyncio.to_thread(scan.intake.wait, INTAKE_BYTES // 2)
+                    await asyncio.to_thread(scan.intake.wait, self._intake_bytes // 2)
                     self._listening = True
 
     async def _make_way(self, start: ScanStart) -> None:

@@ -12,6 +12,8 @@ from stream4d.model.settings import Settings
 
 BATCH_BYTES = 2**21
 """Decoded size up to which small messages are gathered into one `Frames`."""
+DECODED_BYTES = 2**23
+"""Likewise for frames that have already arrived, compressed. Larger batches cost less Python."""
 GATHER_SECONDS = 0.004
 """The longest that a frame waits for others to fill its batch."""
 IDLE_SECONDS = 0.05
@@ -22,8 +24,8 @@ EVENT_BYTES = 2**13
 
 
 def frames_per_batch(count: int, frame_bytes: int) -> int:
-    """The length that cuts `count` frames into even batches of about `BATCH_BYTES`."""
-    batches = max(round(count * frame_bytes / BATCH_BYTES), 1)
+    """The length that cuts `count` frames into even batches of about `DECODED_BYTES`."""
+    batches = max(round(count * frame_bytes / DECODED_BYTES), 1)
     return -(-count // batches)
 
 
