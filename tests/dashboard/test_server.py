@@ -113,7 +113,7 @@ def test_acquisition_outlives_the_dashboard_which_comes_back_and_dies_with_it(tm
             return next(listening)
 
         first = server()
-        assert first.nice() != parent.nice()
+        assert first.pid != parent.pid
         assert get(url, Host=f"localhost:{port + 1}")[0] == 200  # as through an SSH tunnel
         assert get(url, Host=f"other.invalid:{port}")[0] == 403
         assert get(url, "/ws", Origin="http://localhost:1", **UPGRADE)[0] == 403

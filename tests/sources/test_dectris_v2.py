@@ -79,7 +79,7 @@ def test_dialects_of_other_senders(rewrite):
 
 
 def test_many_images_are_cut_into_batches():
-    frames = np.broadcast_to(FRAMES[0], (9000, *FRAMES.shape[1:]))
+    frames = np.broadcast_to(FRAMES[0], (36000, *FRAMES.shape[1:]))
     pixels = matrix(FRAMES[0], "bslz4")
     start = v2_series(frames[:1], number_of_images=len(frames))[0]
     heard = hear([start, *(image(pixels, index) for index in range(len(frames)))])

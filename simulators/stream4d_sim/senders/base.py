@@ -1,6 +1,5 @@
 """What a protocol must provide to be streamed: one `Sender` subclass."""
 
-import zlib
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Sequence
@@ -23,11 +22,6 @@ def bind_error(host: str, port: int, error: Exception) -> InputError:
     """The error to raise when an address cannot be served."""
     reason = getattr(error, "strerror", None) or error
     return InputError(f"cannot bind {host}:{port}: {reason}")
-
-
-def series_number(scan_id: str) -> int:
-    """A stable positive integer for protocols that number their scans."""
-    return 1 + zlib.crc32(scan_id.encode()) % (2**31 - 1)
 
 
 class Sender(ABC):
