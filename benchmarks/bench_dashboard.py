@@ -17,7 +17,7 @@ from harness import Figure
 from playwright.sync_api import Browser, Page, sync_playwright
 from streaming import Looped, TimedPipeline, free_port
 
-from stream4d.live.helper_process import HelperProcess
+from stream4d.finalize.helper_process import HelperProcess
 from stream4d.live.monitor import Monitor
 from stream4d_dashboard.server import Dashboard
 from stream4d_sim import simulate

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from stream4d.analysis.correction import plan_correction, prepare
-from stream4d.live.operators.images import Images
+from stream4d.engine.operators.images import Images
 from stream4d.model.batch import Batch
 from stream4d.model.probe import Beam
 from stream4d.model.settings import Settings

@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 import psutil
 
-from stream4d.live.helper_process import Died, HelperProcess
-from stream4d.live.intake.acquisition import Acquisition
+from stream4d.finalize.helper_process import Died, HelperProcess
+from stream4d.live.acquisition import Acquisition
 from stream4d.live.pipeline import Pipeline
 from stream4d.live.roles import Role
 from stream4d.model.events import ScanStart
@@ -103,9 +103,9 @@ class TimedPipeline(Pipeline):
     def _close(self, scan: Acquisition, role: Role | None) -> None:
         scan.intake.wait()
         scan.processing.drain()
-        ledger = scan.ledger
-        marks = ledger.first_time, ledger.last_time, time.monotonic()
-        self.timings.append(Timing(scan.target or Path(), ledger.received, *marks))
+        frame_counts = scan.frame_counts
+        marks = frame_counts.first_time, frame_counts.last_time, time.monotonic()
+        self.timings.append(Timing(scan.target or Path(), frame_counts.received, *marks))
         super()._close(scan, role)
 
     async def _listen(self) -> None:

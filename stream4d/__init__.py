@@ -9,9 +9,7 @@ if TYPE_CHECKING:
     from stream4d.api.extending import register
     from stream4d.api.live import Live, Update
     from stream4d.api.results import Results, load
-    from stream4d.finalize.scan import Scan, Skip
-    from stream4d.finalize.stage import Stage, StageOutput
-    from stream4d.live.operator import Operator, Output
+    from stream4d.engine.operator import Operator, Output
     from stream4d.model.batch import Batch, Points
     from stream4d.model.calibration import Calibration
     from stream4d.model.data import (
@@ -23,6 +21,8 @@ if TYPE_CHECKING:
         RealSlice,
     )
     from stream4d.model.errors import InputError
+    from stream4d.stages.scan import Scan, Skip
+    from stream4d.stages.stage import Stage, StageOutput
 
 __version__ = "0.1.0"
 
@@ -60,9 +60,9 @@ _HOMES = {
     "api.extending": "register",
     "api.live": "Live Update",
     "api.results": "Results load",
-    "finalize.scan": "Scan Skip",
-    "finalize.stage": "Stage StageOutput",
-    "live.operator": "Operator Output",
+    "stages.scan": "Scan Skip",
+    "stages.stage": "Stage StageOutput",
+    "engine.operator": "Operator Output",
     "model.batch": "Batch Points",
     "model.calibration": "Calibration",
     "model.data": "Curve DataCube DiffractionSlice PointList PointListArray RealSlice",

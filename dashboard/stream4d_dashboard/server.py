@@ -18,7 +18,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from stream4d.live.helper_process import POLL_SECONDS, Died, HelperProcess
+from stream4d.finalize.helper_process import POLL_SECONDS, Died, HelperProcess
 from stream4d.model.errors import InputError
 from stream4d_dashboard import link
 

@@ -6,13 +6,13 @@ from typing import Any
 
 from stream4d.api.options import PathLike, user_settings
 from stream4d.api.results import Results
+from stream4d.finalize.analyze import analyze_scan, check_target
+from stream4d.finalize.rerun import revise_file
+from stream4d.finalize.steps.file import report_path
+from stream4d.finalize.supervisor import Progress
 from stream4d.formats.scans import array_scan, open_scan
-from stream4d.live.finishing.supervisor import Progress
-from stream4d.live.finishing.writing import report_path
-from stream4d.live.offline import analyze_scan, check_target
-from stream4d.live.planning import check_settings
-from stream4d.live.revision import revise_file
 from stream4d.model.settings.layers import Layer
+from stream4d.stages.runner import check_settings
 from stream4d_dashboard import write_report
 
 

@@ -7,9 +7,9 @@ from typing import TypeVar
 
 import cloudpickle
 
-from stream4d.finalize.stage import Stage
-from stream4d.live.operator import Operator
+from stream4d.engine.operator import Operator
 from stream4d.model import plugins
+from stream4d.stages.stage import Stage
 
 Extension = TypeVar("Extension", bound=type[Operator] | type[Stage])
 

@@ -9,8 +9,8 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from stream4d.api.options import PathLike, user_settings
+from stream4d.engine.products import Products
 from stream4d.formats.results import Results
-from stream4d.live.engine.products import Products
 from stream4d.live.monitor import Monitor
 from stream4d.live.pipeline import Pipeline
 from stream4d.live.status import StatusReader
@@ -145,10 +145,10 @@ def _copies(products: Products | None) -> dict[str, np.ndarray]:
         return {}
     shape = products.setup.scan_shape
     copies = {"valid": products.valid.reshape(shape)}
-    for tally in products.tallies.values():
-        for name, output in tally.operator.outputs.items():
+    for accumulator in products.accumulators.values():
+        for name, output in accumulator.operator.outputs.items():
             if output.kind == "scan":
-                copies[name] = tally.maps[name].reshape(shape).copy()
+                copies[name] = accumulator.maps[name].reshape(shape).copy()
             elif output.kind != "points":
-                copies[name] = tally.pattern(name)
+                copies[name] = accumulator.pattern(name)
     return copies

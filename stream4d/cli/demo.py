@@ -10,7 +10,7 @@ from pathlib import Path
 
 from stream4d.cli.sending import simulated
 from stream4d.cli.serving import Served, serve
-from stream4d.live.helper_process import Died, HelperProcess
+from stream4d.finalize.helper_process import Died, HelperProcess
 from stream4d.live.pipeline import Pipeline
 from stream4d.model.settings.layers import Layer, merge
 from stream4d_sim.senders import send

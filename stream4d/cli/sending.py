@@ -10,14 +10,14 @@ import numpy as np
 
 from stream4d.api.analysis import analyze_into
 from stream4d.cli.terminal import Bar, finalisation_bar, progress_bars, show_log
+from stream4d.finalize.analyze import check_target, plan_stored_scan
+from stream4d.finalize.supervisor import Progress
 from stream4d.formats.scans import open_scan
 from stream4d.formats.workspace import replace
-from stream4d.live.finishing.supervisor import Progress
-from stream4d.live.offline import check_target, plan_stored_scan
-from stream4d.live.planning import check_settings
 from stream4d.model.errors import InputError
 from stream4d.model.events import ScanStart, StoredScan, missing_frames
 from stream4d.model.settings.layers import Layer, accept_described, merge, validate
+from stream4d.stages.runner import check_settings
 from stream4d_sim import Detector, Faults, SimulatedScan, simulate
 from stream4d_sim.senders import send
 

@@ -12,15 +12,15 @@ from pathlib import Path
 import typer
 
 from stream4d.cli.terminal import Bar, finalisation_bar, progress_bars, show_log
+from stream4d.engine.warm_up import CAMERA_DTYPES
+from stream4d.finalize.queue import FinalizationQueue
 from stream4d.formats.workspace import require_writable
-from stream4d.live.finishing.finisher import Finisher
 from stream4d.live.monitor import Monitor
 from stream4d.live.pipeline import Pipeline
-from stream4d.live.planning import check_settings
 from stream4d.live.status import StatusReader
-from stream4d.live.warm_up import CAMERA_DTYPES
 from stream4d.model.errors import InputError
 from stream4d.model.settings.layers import Layer
+from stream4d.stages.runner import check_settings
 from stream4d_dashboard import write_report
 
 
@@ -76,7 +76,7 @@ def recover_folder(folder: Path, settings: Layer) -> None:
         raise InputError(f"there is no folder {folder}")
     require_writable(folder)
     check_settings(settings)
-    finisher = Finisher(write_report)
+    finisher = FinalizationQueue(write_report)
     _stop_on_signals(lambda: os._exit(1))
     with progress_bars(lambda: _finisher_bars(finisher)):
         if not finisher.recover(folder, settings):
@@ -118,6 +118,6 @@ def _scan_bars(reader: StatusReader) -> list[Bar]:
     return [Bar(f"scan {scan.serial}", scan.frames_received / scan.frames_expected, note)]
 
 
-def _finisher_bars(finisher: Finisher) -> list[Bar]:
+def _finisher_bars(finisher: FinalizationQueue) -> list[Bar]:
     current, waiting = finisher.current, finisher.waiting
     return [finalisation_bar(current, f"({waiting} waiting)" * bool(waiting))] if current else []

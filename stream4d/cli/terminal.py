@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn
 
-from stream4d.live.finishing.supervisor import Progress as Finalisation
+from stream4d.finalize.supervisor import Progress as Finalisation
 
 _REFRESH_SECONDS = 0.25
 _STYLES = {logging.WARNING: "yellow", logging.ERROR: "bold red"}

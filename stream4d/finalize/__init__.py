@@ -1,1 +1,1 @@
-"""What happens after the last frame: the stages and their runner."""
+"""From a workspace to its finished file: the steps, their supervision, `analyze` and `rerun`."""

@@ -1,1 +1,1 @@
-"""The acquisition pipeline: events in, live products and a recording out."""
+"""What needs a camera: the pipeline, the acquisition of a scan, and views for the dashboard."""

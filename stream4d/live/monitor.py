@@ -7,12 +7,12 @@ import numpy as np
 import tomli_w
 
 from stream4d.analysis.correction.events import counted_frames
-from stream4d.finalize.executors import thread_count
-from stream4d.finalize.frames import read_raw
+from stream4d.engine.executors import thread_count
+from stream4d.engine.frames import read_raw
+from stream4d.engine.products import Products
 from stream4d.live import snapshots
-from stream4d.live.engine.products import Products
-from stream4d.live.intake.processing import Processing
 from stream4d.live.pipeline import Pipeline
+from stream4d.live.processing import Processing
 from stream4d.live.roles import Role
 from stream4d.live.snapshots import Cursor, Pattern, Snapshot
 from stream4d.live.status import StatusReader
@@ -106,14 +106,14 @@ class Monitor:
         processing, products = self._shown(serial)
 
         def from_events(chosen: np.ndarray) -> Batch:
-            events = products.tallies["electrons"].tables["electrons"].take(chosen)
+            events = products.accumulators["electrons"].tables["electrons"].take(chosen)
             return Batch(chosen, lambda: counted_frames(events, products.setup.frame_shape))
 
         read = processing.reader() or from_events
         return snapshots.sum_frames(read, positions, products.setup, pixels=_PIXELS_AT_ONCE)
 
     def peaks(self, serial: int, positions: np.ndarray) -> Points:
-        return self._shown(serial)[1].tallies["disks"].tables["peaks"].take(positions)
+        return self._shown(serial)[1].accumulators["disks"].tables["peaks"].take(positions)
 
     def raw_sample(self, serial: int) -> np.ndarray | None:
         """The last few frames as the camera sent them; None if they are not recorded."""

@@ -10,23 +10,24 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from stream4d.finalize.executors import thread_count
+from stream4d.engine.executors import thread_count
+from stream4d.engine.planning import make_live_plan
+from stream4d.engine.warm_up import CAMERA_DTYPES, announcing_compilation, warm_up
+from stream4d.finalize.cluster import require_dask
+from stream4d.finalize.job import ReportWriter
+from stream4d.finalize.queue import FinalizationQueue
 from stream4d.formats.workspace import require_writable
+from stream4d.live.acquisition import Acquisition
 from stream4d.live.allocator import keep_freed_buffers
-from stream4d.live.finishing.cluster import require_dask
-from stream4d.live.finishing.finisher import Finisher
-from stream4d.live.finishing.job import ReportWriter
-from stream4d.live.intake.acquisition import Acquisition
-from stream4d.live.intake.backlog import Crew
-from stream4d.live.intake.sequencer import Sequencer
-from stream4d.live.planning import check_settings, make_live_plan
 from stream4d.live.roles import Role
-from stream4d.live.warm_up import CAMERA_DTYPES, announcing_compilation, warm_up
+from stream4d.live.sequencer import Sequencer
+from stream4d.live.workers import Workers
 from stream4d.model.errors import InputError
 from stream4d.model.events import ScanStart
 from stream4d.model.plan import Plan
 from stream4d.model.settings.layers import Layer, merge, validate
 from stream4d.sources import open_source
+from stream4d.stages.runner import check_settings
 
 log = logging.getLogger("stream4d")
 
@@ -72,13 +73,13 @@ class Pipeline:
         self.role: Role | None = None
         self.state = "starting"
         self.sequencer = Sequencer(self._plan, self._begin, self._finish, self._abandon)
-        self.finisher = Finisher(report, scheduler, expect_stages=bool(settings.analyses))
+        self.finisher = FinalizationQueue(report, scheduler, expect_stages=bool(settings.analyses))
         self._scans_left = scans
         self._stopping = False
         self._listening = True
         self._running_role: Role | None = None
-        self._crew = Crew.hire(thread_count(settings.workers))
-        self._intake_bytes = INTAKE_BYTES * max(1, self._crew.threads // 4)
+        self._workers = Workers.start(thread_count(settings.workers))
+        self._intake_bytes = INTAKE_BYTES * max(1, self._workers.threads // 4)
         self._closer = ThreadPoolExecutor(1, thread_name_prefix="closer")
         self._closing: list[tuple[Future[None], bool]] = []
 
@@ -153,7 +154,7 @@ class Pipeline:
         )
 
     def _begin(self, plan: Plan) -> Acquisition:
-        scan = Acquisition(plan, self.out, self._crew)
+        scan = Acquisition(plan, self.out, self._workers)
         if self.shown:
             self.shown.processing.retire()
         self._running_role, self.role = self.role, None
@@ -189,7 +190,7 @@ class Pipeline:
                 self.overrides = merge(self.overrides, role.outcome(scan))
                 log.info("this scan is now the %s", role.kind)
             except (InputError, OSError) as error:
-                scan.keeper.warn("role", str(error))
+                scan.storage.warn("role", str(error))
 
     def change(self, changes: dict[str, Any], operator: str, stale: list[str]) -> None:
         """Change an operator's settings for the shown scan, its file, and all later scans."""
@@ -197,7 +198,7 @@ class Pipeline:
         validate(overrides)
         if scan := self.shown:
             scan.reconfigure(validate(scan.plan.settings.as_dict(), changes), operator, stale)
-            if scan.ended_by and scan.target and scan.keeper.frames and self.state == "listening":
+            if scan.ended_by and scan.target and scan.storage.frames and self.state == "listening":
                 section = {"images": "detectors", "disks": "disks"}[operator]
                 values = scan.plan.settings.as_dict()[section]
                 # By way of the closer, so that it joins the queue after the scan itself.
@@ -214,4 +215,4 @@ class Pipeline:
         self.finisher.close()
         if self.shown:
             self.shown.processing.retire()
-        self._crew.dismiss()
+        self._workers.shut_down()

@@ -5,9 +5,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from stream4d.finalize.frames import read_raw
-from stream4d.live.engine.survey import sample_size, survey
-from stream4d.live.intake.acquisition import Acquisition
+from stream4d.engine.frames import read_raw
+from stream4d.engine.survey import sample_size, survey
+from stream4d.live.acquisition import Acquisition
 from stream4d.model.errors import InputError
 
 
@@ -44,12 +44,12 @@ class Role:
         path = scan.target.with_name(f"{scan.target.stem}_{self.kind}.npy")
         if self.kind == "dark":
             frames_summed = scan.plan.layout.slots_per_position
-            np.save(path, products.tallies["images"].pattern("dp_mean") / frames_summed)
+            np.save(path, products.accumulators["images"].pattern("dp_mean") / frames_summed)
             return {"detector": {"dark": str(path), "dark_edge": None}}
         template = products.setup.beam.template
         positions = np.flatnonzero(scan.processing.readable())[: sample_size(scan.plan)]
-        if scan.keeper.frames and len(positions):
-            raw = read_raw(scan.keeper.frames, scan.plan.layout, positions)
+        if scan.storage.frames and len(positions):
+            raw = read_raw(scan.storage.frames, scan.plan.layout, positions)
             template = survey(scan.plan, raw, vacuum=raw).beam.template
         if template is None:
             raise InputError("the scan cannot serve as the probe: it shows no beam")

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stream4d.analysis.correction.events import counted_frames
-from stream4d.live.engine.products import Products
-from stream4d.live.engine.tally import Tally, apply, new_totals
+from stream4d.engine.accumulator import Accumulator, apply, new_totals
+from stream4d.engine.products import Products
 from stream4d.live.status import Status
 from stream4d.model.batch import Batch, Points
 from stream4d.model.data import DiffractionSlice, RealSlice
@@ -85,19 +85,19 @@ def map_rows(products: Products, rows: np.ndarray) -> dict[str, RealSlice]:
         name: RealSlice(
             values.reshape(shape)[::step, ::step][rows].astype(np.float32), output.units
         )
-        for tally in _working(products)
-        for name, output in tally.operator.outputs.items()
-        if (values := tally.maps.get(name)) is not None
+        for accumulator in _working(products)
+        for name, output in accumulator.operator.outputs.items()
+        if (values := accumulator.maps.get(name)) is not None
     }
 
 
 def patterns(products: Products) -> dict[str, DiffractionSlice]:
     """Every operator's images on the detector, but for those that have just been restarted."""
     return {
-        name: DiffractionSlice(tally.pattern(name).astype(np.float32), output.units)
-        for tally in _working(products)
-        for name, output in tally.operator.outputs.items()
-        if output.kind in ("sum", "mean", "max") and tally.frame_count
+        name: DiffractionSlice(accumulator.pattern(name).astype(np.float32), output.units)
+        for accumulator in _working(products)
+        for name, output in accumulator.operator.outputs.items()
+        if output.kind in ("sum", "mean", "max") and accumulator.frame_count
     }
 
 
@@ -117,12 +117,16 @@ def last_pattern(products: Products, batch: Batch) -> Pattern:
     return Pattern(int(last[0]), frames[0], peaks)
 
 
-def table_owner(products: Products, name: str) -> Tally | None:
-    return next((tally for tally in _working(products) if name in tally.tables), None)
+def table_owner(products: Products, name: str) -> Accumulator | None:
+    return next(
+        (accumulator for accumulator in _working(products) if name in accumulator.tables), None
+    )
 
 
-def _working(products: Products) -> list[Tally]:
-    return [tally for tally in products.tallies.values() if not tally.failure]
+def _working(products: Products) -> list[Accumulator]:
+    return [
+        accumulator for accumulator in products.accumulators.values() if not accumulator.failure
+    ]
 
 
 def sum_frames(

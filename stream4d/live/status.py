@@ -8,9 +8,9 @@ from collections import deque
 from dataclasses import dataclass
 from pathlib import Path
 
-from stream4d.live.engine.health import health_warnings
-from stream4d.live.finishing.supervisor import Progress
-from stream4d.live.intake.acquisition import Acquisition
+from stream4d.engine.health import health_warnings
+from stream4d.finalize.supervisor import Progress
+from stream4d.live.acquisition import Acquisition
 from stream4d.live.pipeline import Pipeline
 
 _RATE_SECONDS = 2.0
@@ -113,14 +113,20 @@ class StatusReader:
     def _scan_status(self, scan: Acquisition, serial: int) -> ScanStatus:
         if serial != self._serial:
             self._serial, self._history, self._health = serial, deque(), (0.0, [])
-        ledger, products, running = scan.ledger, scan.processing.products, not scan.ended_by
-        layout, received, rate = ledger.layout, ledger.received, self._rate(scan)
-        tallies = [t for t in products.tallies.values() if not t.failure] if products else []
-        done = min((tally.frame_count for tally in tallies), default=0)
+        frame_counts, products, running = (
+            scan.frame_counts,
+            scan.processing.products,
+            not scan.ended_by,
+        )
+        layout, received, rate = frame_counts.layout, frame_counts.received, self._rate(scan)
+        accumulators = (
+            [t for t in products.accumulators.values() if not t.failure] if products else []
+        )
+        done = min((accumulator.frame_count for accumulator in accumulators), default=0)
         analysed_share = layout.position_count * layout.slots_per_position / layout.slot_count
         if products and time.monotonic() - self._health[0] > _HEALTH_SECONDS:
             self._health = (time.monotonic(), health_warnings(products))
-        warnings = scan.keeper.warnings.copy()
+        warnings = scan.storage.warnings.copy()
         if not scan.processing.behind:  # the file keeps it; the operator need not once it is past
             warnings.pop("behind", None)
         return ScanStatus(
@@ -131,23 +137,25 @@ class StatusReader:
             running=running,
             frames_expected=layout.slot_count,
             frames_received=received,
-            frames_lost=ledger.gaps if running else layout.slot_count - received,
-            messages_rejected=ledger.counts["messages_rejected"],
+            frames_lost=frame_counts.gaps if running else layout.slot_count - received,
+            messages_rejected=frame_counts.counts["messages_rejected"],
             frames_per_second=rate,
-            seconds_left=(layout.slot_count - ledger.frontier) / rate if running and rate else None,
+            seconds_left=(layout.slot_count - frame_counts.frontier) / rate
+            if running and rate
+            else None,
             backlog=max(0, int(received * analysed_share) - done * layout.slots_per_position),
-            recording=scan.keeper.recording,
+            recording=scan.storage.recording,
             version=products.version if products else None,
             warnings=(*warnings.values(), *self._health[1]),
         )
 
     def _rate(self, scan: Acquisition) -> float:
         """Frames a second: lately while the scan runs, and over all of it afterwards."""
-        ledger, now = scan.ledger, time.monotonic()
-        self._history.append((now, ledger.seen))
+        frame_counts, now = scan.frame_counts, time.monotonic()
+        self._history.append((now, frame_counts.seen))
         while len(self._history) > 2 and now - self._history[1][0] > _RATE_SECONDS:
             self._history.popleft()
         then, seen = self._history[0]
-        if scan.ended_by or then <= ledger.first_time or now - then < _RATE_SECONDS / 4:
-            then, seen, now = ledger.first_time, 0, ledger.last_time
-        return (ledger.seen - seen) / (now - then) if now > then else 0.0
+        if scan.ended_by or then <= frame_counts.first_time or now - then < _RATE_SECONDS / 4:
+            then, seen, now = frame_counts.first_time, 0, frame_counts.last_time
+        return (frame_counts.seen - seen) / (now - then) if now > then else 0.0

@@ -23,8 +23,8 @@ def discover(base: type, package: str, group: str) -> dict[str, Any]:
 @cache
 def _installed(package: str, group: str) -> list[type]:
     classes = []
-    for found in pkgutil.iter_modules(importlib.import_module(package).__path__):
-        module = importlib.import_module(f"{package}.{found.name}")
+    for found in pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}."):
+        module = importlib.import_module(found.name)
         members = inspect.getmembers(module, inspect.isclass)
         classes += [c for _, c in members if c.__module__ == module.__name__ and hasattr(c, "name")]
     for entry in entry_points(group=group):

@@ -74,7 +74,7 @@ def test_live_hands_finalisation_to_the_cluster(scheduler, tmp_path, extensions)
 
 
 def test_live_finalises_locally_when_the_cluster_is_unreachable(tmp_path, monkeypatch):
-    monkeypatch.setattr("stream4d.live.finishing.cluster.CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("stream4d.finalize.cluster.CONNECT_SECONDS", 0.3)
     nobody = free_address()
     with (
         WireCamera() as camera,

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import stream4d
-from stream4d.live.intake import processing
+from stream4d.engine.operators.disks import Disks
+from stream4d.live import processing
 from stream4d.live.monitor import Monitor
-from stream4d.live.operators.disks import Disks
 from stream4d.live.roles import Role
 from support.cubes import assert_same_results, crystal
 from support.streams import Served, WireCamera, wait_for
@@ -31,7 +31,7 @@ def test_work_put_off_is_caught_up_from_the_recording(tmp_path, monkeypatch, nex
         wait_for(lambda: scan.processing.products)
         for first in range(130, len(frames), 10):
             camera.frames("a", first, frames[first : first + 10])
-        wait_for(scan.keeper.recorded.all, "the recording, while disk finding is stuck")
+        wait_for(scan.storage.recorded.all, "the recording, while disk finding is stuck")
         if next_scan_at_once:
             camera.start("b", cube.shape)
             wait_for(lambda: served.pipeline.serial == 2)

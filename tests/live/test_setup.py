@@ -3,10 +3,10 @@
 import numpy as np
 
 import stream4d
-from stream4d.finalize.warm_up import warm_up_stages
-from stream4d.live.engine import point_table
+from stream4d.engine import point_table
 from stream4d.model.batch import Points
 from stream4d.model.data import PEAK_DTYPE
+from stream4d.stages.warm_up import warm_up_stages
 from support.cubes import crystal
 from support.scans import make_scan
 

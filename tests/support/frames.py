@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from stream4d.analysis.correction import plan_correction, prepare
-from stream4d.live.operators.images import Images
+from stream4d.engine.operators.images import Images
 from stream4d.model.probe import Beam
 from stream4d.model.settings import Settings
 from stream4d.model.setup import Setup

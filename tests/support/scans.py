@@ -4,15 +4,15 @@ import dataclasses
 
 import numpy as np
 
-from stream4d.finalize.executors import Threads
-from stream4d.finalize.frames import StoredSlots, frame_mapper
-from stream4d.finalize.runner import given_calibration, run_stage
-from stream4d.finalize.scan import Scan
+from stream4d.engine.executors import Threads
+from stream4d.engine.frames import StoredSlots, frame_mapper
+from stream4d.engine.planning import make_plan
+from stream4d.engine.products import Products
+from stream4d.engine.survey import settle
 from stream4d.formats.scans import array_scan
-from stream4d.live.engine.products import Products
-from stream4d.live.engine.survey import settle
-from stream4d.live.planning import make_plan
 from stream4d.model.settings.layers import validate
+from stream4d.stages.runner import given_calibration, run_stage
+from stream4d.stages.scan import Scan
 
 
 def make_scan(frames, settings=None, references=None, threads=1):

@@ -10,13 +10,13 @@ from stream4d.analysis.calibration.rotation import rotation_from_curl
 from stream4d.analysis.dpc import integrate_dpc, remove_descan
 from stream4d.analysis.polar import pixel_radii
 from stream4d.analysis.strain.provisional import ProvisionalStrain, provisional_strain
-from stream4d.finalize.geometry.carried import carried_calibration
-from stream4d.finalize.runner import given_calibration
-from stream4d.finalize.scan import Scan
 from stream4d.live.snapshots import map_step
 from stream4d.model.calibration import Calibration
 from stream4d.model.data import PEAK_DTYPE, PointListArray, RealSlice, Result
 from stream4d.model.setup import Setup
+from stream4d.stages.calibration.carried import carried_calibration
+from stream4d.stages.runner import given_calibration
+from stream4d.stages.scan import Scan
 from stream4d_dashboard.app.subject import Frames
 from stream4d_dashboard.figures.kinds import Chart, Picture
 from stream4d_dashboard.scene import Scene

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from stream4d.live.revision import revised_record, save_revision
+from stream4d.finalize.rerun import revised_record, save_revision
 from stream4d.model.record import ScanRecord
 from stream4d_dashboard import write_report
 from stream4d_dashboard.app.background import Background

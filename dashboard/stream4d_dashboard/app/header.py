@@ -5,7 +5,7 @@ from urllib.parse import quote
 
 from markupsafe import Markup
 
-from stream4d.live.finishing.supervisor import Progress
+from stream4d.finalize.supervisor import Progress
 from stream4d.live.status import ScanStatus, Status
 from stream4d.model.record import StageReport
 from stream4d.model.standards import AMORPHOUS, STANDARDS

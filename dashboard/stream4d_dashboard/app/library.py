@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stream4d.finalize.frames import ElectronReader, RawReader, StoredSlots
+from stream4d.engine.frames import ElectronReader, RawReader, StoredSlots
 from stream4d.formats.packing import unpack_setup
 from stream4d.formats.results import Results
 from stream4d.formats.scans import open_scan

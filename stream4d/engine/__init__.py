@@ -1,0 +1,1 @@
+"""Frames to products, for live, offline and Dask alike: plan, survey, operators, executors."""

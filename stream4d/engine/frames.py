@@ -1,0 +1,130 @@
+"""Corrected frames for any positions, from a recording or from the file being analysed."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from stream4d.analysis.correction import prepare
+from stream4d.analysis.correction.events import counted_frames
+from stream4d.engine.executors import Executor, split
+from stream4d.model.batch import Batch, Points
+from stream4d.model.correction import Correction
+from stream4d.model.data import PointListArray, Result
+from stream4d.model.events import StoredScan, missing_frames
+from stream4d.model.layout import Layout, runs
+from stream4d.model.setup import Setup
+
+T = TypeVar("T")
+
+
+class SlotSource(Protocol):
+    def read(self, slots: np.ndarray) -> np.ndarray:
+        """The raw frames of those slots, as a new array."""
+
+
+@dataclass(frozen=True)
+class StoredSlots:
+    """A stored scan, read by slot rather than by stream index."""
+
+    scan: StoredScan
+    layout: Layout
+
+    def read(self, slots: np.ndarray) -> np.ndarray:
+        indices = self.layout.stream_indices(slots)
+        parts = [self.scan.read(int(indices[start]), stop - start) for start, stop in runs(indices)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def present(self) -> np.ndarray:
+        """Mask of the slots whose frames the scan holds."""
+        indices = self.layout.stream_indices(np.arange(self.layout.slot_count))
+        held = indices < (self.scan.start.frame_count or 0)
+        return held & ~np.isin(indices, missing_frames(self.scan))
+
+
+def read_raw(source: SlotSource, layout: Layout, positions: np.ndarray) -> np.ndarray:
+    """Raw frames as (positions, slots per position, rows, columns)."""
+    frames = source.read(layout.members(positions).ravel())
+    return frames.reshape(len(positions), -1, *frames.shape[1:])
+
+
+@dataclass(frozen=True)
+class RawReader:
+    """Reads and corrects frames. Small enough to send to a worker."""
+
+    source: SlotSource
+    layout: Layout
+    correction: Correction
+
+    def __call__(self, positions: np.ndarray) -> Batch:
+        return prepare(read_raw(self.source, self.layout, positions), positions, self.correction)
+
+
+@dataclass(frozen=True)
+class ElectronReader:
+    """Builds counted frames from their events, for a scan whose raw frames were not kept."""
+
+    electrons: PointListArray
+    frame_shape: tuple[int, int]
+
+    def __call__(self, positions: np.ndarray) -> Batch:
+        starts = self.electrons.offsets[positions]
+        counts = self.electrons.offsets[positions + 1] - starts
+        events = Points(np.asarray(self.electrons.data[Points.row_numbers(starts, counts)]), counts)
+        return Batch(positions, partial(counted_frames, events, self.frame_shape), events)
+
+
+@dataclass(frozen=True)
+class BlockMapper:
+    """Maps a function over blocks of frames, reporting the fraction done.
+
+    Attributes
+    ----------
+    readable
+        Flat mask of the positions whose frames are there. Others are passed over.
+    """
+
+    read: Callable[[np.ndarray], Batch]
+    readable: np.ndarray
+    position_bytes: int
+    executor: Executor
+    heartbeat: Callable[[float], None] = lambda fraction: None
+
+    def map(self, function: Callable[[Batch], T], positions: np.ndarray) -> Iterator[T]:
+        positions = positions[self.readable[positions]]
+        blocks = split(positions, self.position_bytes, self.executor.block_bytes)
+        results = self.executor.map(partial(_on_block, function, self.read), blocks)
+        for done, result in enumerate(results, 1):
+            self.heartbeat(done / len(blocks))
+            yield result
+
+
+def frame_mapper(
+    source: SlotSource | None,
+    present: np.ndarray,
+    setup: Setup,
+    results: Mapping[str, Result],
+    executor: Executor,
+    heartbeat: Callable[[float], None] = lambda fraction: None,
+) -> BlockMapper | None:
+    """A scan's frames from the slots `present` in `source`, else from its electrons, else None."""
+    layout = Layout.of(setup.settings.scan)
+    # Blocks are cut as for 16-bit frames, so that they are the same whatever the source.
+    size = 2 * setup.correction.raw_bad_pixels.size * layout.slots_per_position
+    if source is not None and present.any():
+        reader = RawReader(source, layout, setup.correction)
+        return BlockMapper(reader, layout.complete(present), size, executor, heartbeat)
+    if isinstance(electrons := results.get("electrons"), PointListArray):
+        valid = np.asarray(results["valid"].data).ravel()
+        return BlockMapper(
+            ElectronReader(electrons, setup.frame_shape), valid, size, executor, heartbeat
+        )
+    return None
+
+
+def _on_block(
+    function: Callable[[Batch], T], read: Callable[[np.ndarray], Batch], positions: np.ndarray
+) -> T:
+    return function(read(positions))

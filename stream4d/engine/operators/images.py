@@ -1,0 +1,38 @@
+"""Virtual images, centre of mass, and the mean and maximum pattern."""
+
+from typing import Any
+
+from stream4d.analysis.detectors import detector_masks
+from stream4d.analysis.reduction import Reducer
+from stream4d.engine.operator import Operator, Output
+from stream4d.model.batch import Batch
+from stream4d.model.setup import Setup
+
+
+class Images(Operator):
+    """Reads each frame once, or only its events when counting is on."""
+
+    name = "images"
+    deferrable = False
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        masks = detector_masks(setup)
+        self._names = [f"image_{name}" for name in masks]
+        self._reducer = Reducer(list(masks.values()), setup.frame_shape)
+        units = "electrons" if setup.correction.counting else "counts"
+        self.outputs = {
+            **{name: Output("scan", units) for name in ("image_total", *self._names)},
+            "com_x": Output("scan", "pixels"),
+            "com_y": Output("scan", "pixels"),
+            "dp_mean": Output("mean", units),
+            "dp_max": Output("max", units),
+        }
+
+    def process(self, batch: Batch, out: dict[str, Any]) -> None:
+        if batch.electrons is None:
+            reduced = self._reducer.frames(batch.frames, out["dp_mean"], out["dp_max"])
+        else:
+            reduced = self._reducer.events(batch.electrons, out["dp_mean"], out["dp_max"])
+        out["image_total"], out["com_x"], out["com_y"], images = reduced
+        out.update(zip(self._names, images, strict=True))

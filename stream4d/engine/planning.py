@@ -1,0 +1,162 @@
+"""From a scan's start and the user's settings to its plan."""
+
+import dataclasses
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from stream4d.analysis.correction import binned_dtype
+from stream4d.formats.scans import read_reference
+from stream4d.model import limits
+from stream4d.model.errors import InputError
+from stream4d.model.events import ScanStart
+from stream4d.model.layout import Layout, find_scan_shape
+from stream4d.model.plan import Plan
+from stream4d.model.settings import Settings
+from stream4d.model.settings.layers import Layer, accept_described, merge, named_files, validate
+
+_REFERENCE_KEYS = {
+    "detector.dark": "dark",
+    "detector.gain": "gain",
+    "detector.mask": "mask",
+    "probe.file": "probe",
+}
+_GEOMETRY_KEYS = ("scan.crop", "scan.binning", "detector.crop", "detector.binning")
+
+
+def make_plan(start: ScanStart, overrides: Layer) -> Plan:
+    """The plan of a scan, or an InputError if the settings do not fit it."""
+    described, ignored = accept_described(start.settings)
+    settings = validate(described, overrides)
+    shape, guess = find_scan_shape(start, settings.scan)
+    settings = validate(described, overrides, {"scan.shape": shape})
+    layout = Layout(shape, settings.scan)
+    limits.check_scan(shape, layout.stream_count, start.frame_shape, start.dtype)
+    reduced_frame_shape(start.frame_shape, settings)
+    references, detector_masks = read_references(settings)
+    references = dict(start.references) | references
+    for key, name in _REFERENCE_KEYS.items():
+        if name != "probe" and name in references:
+            _check_fits(key, references[name], start.frame_shape)
+    if "mask" in start.references:  # the camera's gaps are bad whatever the user's mask says
+        references["mask"] = (references["mask"] != 0) | (start.references["mask"] != 0)
+    warnings = (*start.warnings, *ignored, *filter(None, [guess]))
+    return Plan(
+        start.scan_id,
+        start.frame_shape,
+        start.dtype,
+        settings,
+        start.saturation,
+        references,
+        detector_masks,
+        dict(start.metadata),
+        warnings,
+    )
+
+
+def make_live_plan(start: ScanStart, overrides: Layer) -> Plan:
+    """Like `make_plan`, but gives up the settings that do not fit rather than the scan."""
+    try:
+        return make_plan(start, overrides)
+    except InputError as error:
+        refusal = error
+    files = [
+        key.removesuffix(".file") if key.startswith("detectors.") else key
+        for key in named_files(validate(overrides))
+    ]
+    suspects = [*files, *_GEOMETRY_KEYS]
+    for dropped in [*([key] for key in suspects), suspects]:
+        try:
+            simpler = _without(start, dropped) if dropped is suspects else start
+            plan = make_plan(simpler, _drop(overrides, dropped))
+        except InputError:
+            continue
+        warning = f"{refusal}. The scan is recorded, and processed without {', '.join(dropped)}"
+        return dataclasses.replace(plan, warnings=(*plan.warnings, warning))
+    raise refusal
+
+
+def _drop(overrides: Layer, keys: list[str]) -> Layer:
+    return merge(overrides, dict.fromkeys(keys))
+
+
+def _without(start: ScanStart, keys: list[str]) -> ScanStart:
+    described, _ = accept_described(start.settings)
+    fitting = {
+        name: image
+        for name, image in start.references.items()
+        if name == "probe" or image.shape[-2:] == start.frame_shape
+    }
+    return dataclasses.replace(start, settings=_drop(described, keys), references=fitting)
+
+
+def revise_plan(plan: Plan, changes: Layer) -> Plan:
+    """The plan of a recorded scan under other settings, which must not move its frames."""
+    settings = validate(plan.settings.as_dict(), changes)
+    references, masks = read_references(validate(changes))
+    for name, image in references.items():
+        if name != "probe":
+            _check_fits(f"detector.{name}", image, plan.frame_shape)
+    revised = dataclasses.replace(
+        plan,
+        settings=settings,
+        references=plan.references | references,
+        detector_masks=plan.detector_masks | masks,
+    )
+    if frame_datasets(revised) != frame_datasets(plan):
+        raise InputError("a recorded scan keeps its shape: recover it, then analyze its file")
+    return revised
+
+
+def read_references(settings: Settings) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The reference images and the virtual detectors' masks that the settings name."""
+    references, masks = {}, {}
+    layouts = Settings(merlin=settings.merlin, file=settings.file).model_dump_json()
+    for key, path in named_files(settings).items():
+        modified_ns = path.stat().st_mtime_ns if path.exists() else 0
+        try:
+            if role := _REFERENCE_KEYS.get(key):
+                references[role] = _read(path, modified_ns, role, layouts)
+            elif key.startswith("detectors."):
+                masks[key.split(".")[1]] = _read(path, modified_ns, "mask", layouts)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+    return references, masks
+
+
+@lru_cache(maxsize=16)
+def _read(path: Path, modified_ns: int, role: str, settings_json: str) -> np.ndarray:
+    """Cached, since every scan asks again. A file that has changed is read afresh."""
+    settings = Settings.model_validate_json(settings_json)
+    return read_reference(path, settings, mean=role != "probe", role=role)
+
+
+def _check_fits(key: str, image: np.ndarray, frame_shape: tuple[int, int]) -> None:
+    if image.shape[-2:] != frame_shape:
+        size, wanted = ("×".join(map(str, shape)) for shape in (image.shape, frame_shape))
+        raise InputError(f"{key} has the shape {size}, but the frames are {wanted}")
+
+
+def reduced_frame_shape(frame_shape: tuple[int, int], settings: Settings) -> tuple[int, int]:
+    """A frame's shape after cropping and binning."""
+    (rows, cols), detector = frame_shape, settings.detector
+    row0, row1, col0, col1 = detector.crop or (0, rows, 0, cols)
+    if row1 > rows or col1 > cols:
+        raise InputError(f"detector.crop {[row0, row1, col0, col1]} leaves the {rows}×{cols} frame")
+    if min(row1 - row0, col1 - col0) < detector.binning:
+        raise InputError(f"detector.binning={detector.binning} leaves no pixel of the frame")
+    return (row1 - row0) // detector.binning, (col1 - col0) // detector.binning
+
+
+def frame_datasets(plan: Plan) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
+    """The datasets for a scan's frames: as they came, and on the results' grid if it differs."""
+    layout, settings = plan.layout, plan.settings
+    repeats = settings.scan.frames_per_position
+    shape = (*layout.raw_shape, *([repeats] if repeats > 1 else []), *plan.frame_shape)
+    datasets = {"frames": (shape, plan.dtype)}
+    reduced = reduced_frame_shape(plan.frame_shape, settings)
+    if not layout.one_to_one or reduced != plan.frame_shape:
+        dtype = binned_dtype(plan.dtype, layout.slots_per_position * settings.detector.binning**2)
+        datasets["datacube"] = ((*layout.shape, *reduced), np.dtype(dtype))
+    return datasets

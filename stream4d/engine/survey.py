@@ -1,0 +1,162 @@
+"""Settles a scan's setup from a sample of its frames.
+
+The sample is the first positions by index, whatever order they came in. At the end, positions
+spread over the whole scan have their say too, since a scan may begin on vacuum, in a grain whose
+reflection outshines the beam, or with the beam blanked.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from stream4d.analysis.beam import same_beam, survey_beam
+from stream4d.analysis.correction import bin_frames, plan_correction, prepare, same_correction
+from stream4d.analysis.detectors import detector_masks
+from stream4d.engine.frames import SlotSource, read_raw
+from stream4d.model.correction import Correction
+from stream4d.model.errors import InputError
+from stream4d.model.plan import Plan
+from stream4d.model.settings.layers import validate
+from stream4d.model.setup import Setup
+
+_SAMPLE_PIXELS = 2**22
+_MAX_SAMPLE_BYTES = 2**27
+_NEGLIGIBLE_SIGNAL = 1e-4
+
+
+def sample_size(plan: Plan) -> int:
+    """Positions in a sample."""
+    pixels = math.prod(plan.frame_shape) * plan.layout.slots_per_position
+    wanted = min(max(_SAMPLE_PIXELS // pixels, 16), 128)
+    return max(1, min(wanted, _MAX_SAMPLE_BYTES // plan.position_bytes, plan.layout.position_count))
+
+
+def survey(plan: Plan, raw: np.ndarray, vacuum: np.ndarray | None = None) -> Setup:
+    """The setup that raw frames of shape (positions, slots, rows, columns) call for."""
+    references = plan.references
+    correction = plan_correction(
+        raw.reshape(-1, *plan.frame_shape),
+        plan.settings,
+        dark=references.get("dark"),
+        gain=references.get("gain"),
+        mask=references.get("mask"),
+        saturation=plan.saturation,
+    )
+    beam = survey_beam(
+        _corrected(raw, correction),
+        correction.bad_pixels,
+        plan.settings,
+        vacuum=_probe_images(plan, correction)
+        if vacuum is None
+        else _corrected(vacuum, correction),
+        align_vacuum=vacuum is not None,
+    )
+    setup = Setup(plan.settings, plan.layout.shape, correction, beam, plan.detector_masks)
+    detector_masks(setup)  # a mask that does not fit is refused now, not on every batch
+    return setup
+
+
+def survey_leniently(plan: Plan, raw: np.ndarray, vacuum: np.ndarray | None = None) -> Setup:
+    """Like `survey`, but gives up the settings that do not fit rather than the results."""
+    try:
+        return survey(plan, raw, vacuum)
+    except InputError as error:
+        refusal = error
+    for section in ("detectors", "probe", "counting", "detector"):
+        geometry = plan.settings.detector.model_dump(include={"crop", "binning"})
+        settings = validate(plan.settings.as_dict(), {section: None}, {"detector": geometry})
+        dropped = {"probe": ["probe"], "detector": ["dark", "gain", "mask"]}.get(section, [])
+        references = {k: image for k, image in plan.references.items() if k not in dropped}
+        try:
+            setup = survey(dataclasses.replace(plan, settings=settings, references=references), raw)
+        except InputError:
+            continue
+        warning = f"{refusal}. The scan is processed without the settings under `{section}`"
+        beam = dataclasses.replace(setup.beam, warnings=(*setup.beam.warnings, warning))
+        return dataclasses.replace(setup, beam=beam)
+    raise refusal
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    """A setup, and the positions that it was measured on."""
+
+    setup: Setup
+    sample: tuple[int, ...]
+
+
+def settle(
+    plan: Plan, source: SlotSource, readable: np.ndarray, live: Surveyed | None, *, strict: bool
+) -> Setup:
+    """The scan's final setup, which is `live.setup` itself if that will do.
+
+    It depends on which frames there are, not on the order or pace at which they came.
+    """
+    positions, size = np.flatnonzero(readable), sample_size(plan)
+    measure = survey if strict else survey_leniently
+    vacuum = _vacuum_frames(plan, source, readable, strict)
+    if live and vacuum is None and live.sample == tuple(positions[:size]):
+        first = live.setup
+    else:
+        first = measure(plan, read_raw(source, plan.layout, positions[:size]), vacuum)
+    if len(positions) <= size:
+        return first
+    raw = read_raw(source, plan.layout, _spread(positions, size))
+    whole = measure(plan, raw, vacuum)
+    return whole if _differ(first, whole, raw) else first
+
+
+def _spread(positions: np.ndarray, count: int) -> np.ndarray:
+    """One position from each of `count` equal stretches, out of step with the rows."""
+    count = min(count, len(positions))
+    golden = np.arange(count) * (np.sqrt(5) - 1) / 2 % 1
+    edges = np.arange(count + 1) * len(positions) // count
+    return positions[edges[:-1] + (golden * np.diff(edges)).astype(int)]
+
+
+def _vacuum_frames(
+    plan: Plan, source: SlotSource, readable: np.ndarray, strict: bool
+) -> np.ndarray | None:
+    region = plan.settings.probe.region
+    if region is None:
+        return None
+    inside = np.zeros(plan.layout.shape, bool)
+    inside[region[0] : region[1], region[2] : region[3]] = True
+    positions = np.flatnonzero(inside.ravel() & readable)
+    if not len(positions) and strict:
+        raise InputError(f"probe.region {list(region)} holds no position of the scan")
+    chosen = _spread(positions, sample_size(plan)) if len(positions) else None
+    return None if chosen is None else read_raw(source, plan.layout, chosen)
+
+
+def _corrected(raw: np.ndarray, correction: Correction) -> np.ndarray:
+    return prepare(raw.copy(), np.arange(len(raw)), correction).frames
+
+
+def _probe_images(plan: Plan, correction: Correction) -> np.ndarray | None:
+    """The probe reference as a stack, cropped and binned if it is of the camera's size."""
+    probe = plan.references.get("probe")
+    if probe is None:
+        return None
+    stack = probe.reshape(-1, *probe.shape[-2:]).astype(np.float32)
+    if stack.shape[1:] != plan.frame_shape:
+        return stack
+    dark = correction.dark
+    # A probe that was recorded like the scan still sits on the camera's dark level.
+    if dark is not None and np.abs(stack[0] - dark).sum() < np.abs(stack[0]).sum():
+        stack -= dark
+    return bin_frames(stack[:, None], correction)
+
+
+def _differ(first: Setup, whole: Setup, raw: np.ndarray) -> bool:
+    """Whether the first frames misled enough to be worth processing the scan again."""
+    known, found = first.correction, whole.correction
+    disputed = known.raw_bad_pixels != found.raw_bad_pixels
+    if disputed.any():
+        mean = np.nan_to_num(raw.mean(axis=(0, 1), dtype=np.float64), posinf=0, neginf=0)
+        signal = np.abs(mean - np.median(mean))
+        if signal[disputed].sum() <= _NEGLIGIBLE_SIGNAL * signal.sum():
+            found = dataclasses.replace(found, raw_bad_pixels=known.raw_bad_pixels)
+    return not (same_correction(known, found) and same_beam(first.beam, whole.beam))

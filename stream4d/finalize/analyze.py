@@ -1,0 +1,139 @@
+"""The whole pipeline on a stored scan, with no socket."""
+
+import atexit
+import dataclasses
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+from stream4d.engine.planning import frame_datasets, make_plan
+from stream4d.engine.warm_up import announcing_compilation
+from stream4d.finalize.helper_process import HelperProcess
+from stream4d.finalize.job import Job, ReportWriter
+from stream4d.finalize.queue import finish_on_cluster
+from stream4d.finalize.steps.file import report_path
+from stream4d.finalize.steps.products import complete_products
+from stream4d.finalize.supervisor import Progress, Supervisor
+from stream4d.formats.workspace import ANALYSIS_SUFFIX, Workspace, require_writable
+from stream4d.model.errors import InputError
+from stream4d.model.events import ScanStart, StoredScan
+from stream4d.model.plan import Plan
+from stream4d.model.settings.layers import Layer, merge
+from stream4d.stages.runner import known_stages
+
+log = logging.getLogger("stream4d")
+
+_idle_helpers: list[HelperProcess] = []
+_idle_lock = threading.Lock()
+
+
+def analyze_scan(
+    scan: StoredScan,
+    overrides: Layer,
+    progress: Progress,
+    *,
+    in_memory: bool = False,
+    fingerprint: str = "",
+    scheduler: str | None = None,
+    report: ReportWriter | None = None,
+) -> None:
+    """Analyse a scan into `progress.path`, which is replaced if it exists.
+
+    A scan that is `in_memory` cannot be reopened by another process, so its frames reach the
+    stages by way of the recording. `fingerprint` is saved as `stats["source"]`.
+    """
+    plan = plan_stored_scan(scan.start, overrides)
+    with _workspace(progress.path, plan, record=plan.settings.record.raw or in_memory) as workspace:
+        workspace.save("stats", {"ended_by": "end of file", "source": fingerprint})
+        job = Job(workspace, None if in_memory else scan)
+        here = Job(workspace, scan, on_progress=partial(setattr, progress, "fraction"))
+        if scheduler:
+            if in_memory:
+                complete_products(here)
+            finish_on_cluster(job, scheduler, report, progress, has_products=in_memory)
+            return
+        with _helper() as helper:
+            with announcing_compilation():
+                complete_products(here)
+            Supervisor(job, helper, progress).run(report, has_products=True)
+
+
+def plan_stored_scan(start: ScanStart, overrides: Layer) -> Plan:
+    """The plan of a scan whose number of frames is known, and should fit its shape."""
+    plan = make_plan(start, overrides)
+    layout, count = plan.layout, start.frame_count or 0
+    if layout.stream_count - layout.scan.flyback <= count <= layout.stream_count:
+        return plan
+    rows, cols = layout.raw_shape
+    problem = (
+        f"{count} frames came where {layout.stream_count} were expected for {rows}×{cols} positions"
+    )
+    given = {"shape", "offset", "flyback", "frames_per_position"} & set(
+        merge(overrides).get("scan", {})
+    )
+    short = count < layout.stream_count
+    allowed = plan.settings.file.allow_short if short else layout.scan.allow_surplus
+    if given and not allowed:
+        raise InputError(
+            f"{problem}: check scan.shape, scan.offset, scan.flyback and scan.frames_per_position, "
+            f"or set {'file.allow_short' if short else 'scan.allow_surplus'}=true"
+        )
+    return dataclasses.replace(plan, warnings=(*plan.warnings, problem))
+
+
+def check_target(out: Path, *, overwrite: bool, inputs: tuple[Path, ...] = ()) -> None:
+    """Refuse an output that cannot or must not be written, before any work is done."""
+    if out.is_dir():
+        raise InputError(f"{out} is a folder: name the file to write, such as {out / 'scan.emd'}")
+    if out == report_path(out):
+        raise InputError(f"{out} is the name that the report would take: end it in .emd")
+    for path in (out, report_path(out)):
+        if path.exists() and any(path.samefile(source) for source in inputs):
+            raise InputError(f"{path} is the input, which is never changed: choose another name")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists: pass --overwrite to replace it")
+    require_writable(out.absolute().parent)
+
+
+@contextmanager
+def _workspace(out: Path, plan: Plan, *, record: bool) -> Iterator[Workspace]:
+    """A fresh workspace that is gone afterwards: the input still holds the frames."""
+    workspace = Workspace(out.with_name(out.name + ANALYSIS_SUFFIX))
+    workspace.folder.mkdir(exist_ok=True)
+    try:
+        held = workspace.lock().acquire(timeout=0)
+    except TimeoutError:
+        raise InputError(f"another process is writing {out}") from None
+    try:
+        with held:
+            workspace.clear()
+            datasets = frame_datasets(plan) if record else {}
+            workspace.begin(plan, datasets)
+            workspace.require_room()
+            for warning in plan.warnings:
+                log.warning("%s", warning)
+                workspace.log(warning, warning=True)
+            yield workspace
+    finally:
+        workspace.remove()
+
+
+@contextmanager
+def _helper() -> Iterator[HelperProcess]:
+    """A helper process, kept for the next analysis. It starts while the frames are read."""
+    with _idle_lock:
+        helper = _idle_helpers.pop() if _idle_helpers else HelperProcess(known_stages)
+    helper.start()
+    try:
+        yield helper
+    finally:
+        _idle_helpers.append(helper)
+
+
+@atexit.register
+def _close_helpers() -> None:
+    for helper in _idle_helpers:
+        helper.close()

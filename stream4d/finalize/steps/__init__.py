@@ -1,0 +1,1 @@
+"""The steps of finalisation, in order: `products`, `stages`, `file`."""

@@ -1,0 +1,137 @@
+"""The last steps of finalisation: the EMD file, read back before it is named, and its report."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from stream4d.engine.planning import reduced_frame_shape
+from stream4d.finalize.job import Job, ReportWriter
+from stream4d.finalize.steps.stages import Findings
+from stream4d.formats.emd import verify, write_record
+from stream4d.formats.packing import unpack_setup
+from stream4d.formats.workspace import Workspace, replace
+from stream4d.model.calibration import Calibration
+from stream4d.model.data import DiffractionSlice
+from stream4d.model.plan import Plan
+from stream4d.model.record import ScanRecord
+from stream4d.model.setup import Setup
+from stream4d.stages.runner import given_calibration
+
+_COUNTERS = ("messages_rejected", "frames_repeated", "frames_stray", "frames_surplus")
+
+
+def write_file(job: Job) -> dict[str, Any]:
+    """Write, verify and name the EMD file. Gives the scan's frame counts."""
+    workspace, plan = job.workspace, job.workspace.plan()
+    with workspace.lock("writer"):
+        recorded = workspace.journal.filled(plan.layout.slot_count)
+        record = _record(workspace, plan, recorded)
+        if workspace.frames(plan) and plan.settings.record.raw:
+            path = workspace.file
+            workspace.skeleton.restore(path)
+            with h5py.File(path, "r+") as file:
+                group = file["recording"]
+                group["received"] = recorded.reshape(group["frames"].shape[:-2])
+                for name, image in plan.references.items():
+                    group[f"references/{name}"] = image
+                if plan.saturation is not None:
+                    group.attrs["saturation"] = plan.saturation
+                workspace.extra_frames(plan).copy_to(group)
+        else:
+            path = workspace.folder / "results.h5"
+            h5py.File(path, "w").close()
+        write_record(path, record)
+        verify(path, record)
+        workspace.save("written", {"file": path.name})
+        replace(path, workspace.target)
+    return dict(record.stats)
+
+
+def is_written(workspace: Workspace) -> bool:
+    """Whether the file has taken its name, and only the tidying up was interrupted."""
+    written = workspace.load("written")
+    return bool(written) and not (workspace.folder / written["file"]).exists()
+
+
+def write_report(job: Job, writer: ReportWriter) -> None:
+    draft = job.workspace.folder / "report.html"
+    writer(job.workspace.target, draft)
+    replace(draft, report_path(job.workspace.target))
+
+
+def report_path(emd: Path) -> Path:
+    return emd.with_suffix(".html")
+
+
+def _record(workspace: Workspace, plan: Plan, recorded: np.ndarray) -> ScanRecord:
+    findings, summary = Findings.load(workspace), workspace.load("summary")
+    setup = unpack_setup(summary["setup"]) if summary["setup"] else None
+    stats = _stats(workspace, plan, summary, recorded)
+    entries = workspace.log_entries()
+    warnings = [*_losses(stats), *(entry["text"] for entry in entries if entry["warning"])]
+    return ScanRecord(
+        scan_id=plan.scan_id,
+        scan_shape=plan.layout.shape,
+        frame_shape=reduced_frame_shape(plan.frame_shape, plan.settings),
+        results=_references(setup) | findings.results,
+        calibration=findings.calibration or (given_calibration(setup) if setup else Calibration()),
+        stages=findings.stages,
+        stats=stats,
+        settings=(setup.settings if setup else plan.settings).as_dict(),
+        metadata=plan.metadata,
+        warnings=tuple(dict.fromkeys(warnings)),
+        log=tuple(f"{e['time']} {'warning: ' * e['warning']}{e['text']}" for e in entries),
+        setup=summary["setup"],
+    )
+
+
+def _references(setup: Setup | None) -> dict[str, Any]:
+    """The dark and gain that were used, on the camera's own grid."""
+    used = {"dark": setup.correction.dark, "gain": setup.correction.gain} if setup else {}
+    return {name: DiffractionSlice(image) for name, image in used.items() if image is not None}
+
+
+def _stats(
+    workspace: Workspace, plan: Plan, summary: dict[str, Any], recorded: np.ndarray
+) -> dict[str, Any]:
+    counted, expected = workspace.load("stats"), plan.layout.slot_count
+    arrived = summary["arrived"] | counted.pop("arrived", 0)
+    received = int(np.unpackbits(arrived, count=expected).sum())
+    stats = {
+        "frames_expected": expected,
+        "frames_received": received,
+        "frames_lost": expected - received,
+        "frames_unrecorded": received - int(recorded.sum()) if plan.settings.record.raw else 0,
+        **dict.fromkeys(_COUNTERS, 0),
+        "pixels_excluded": summary.get("pixels_excluded", 0),
+        "ended_by": "crash",
+    }
+    if summary["setup"]:
+        setup = unpack_setup(summary["setup"])
+        used = {
+            "beam_x": setup.beam.origin[0],
+            "beam_y": setup.beam.origin[1],
+            "probe_source": setup.beam.source,
+            "disks_off_because": setup.beam.no_disks_reason or None,
+            "counting_threshold": setup.correction.threshold,
+            "counting_xray_threshold": setup.correction.xray_threshold,
+        }
+        stats |= {name: value for name, value in used.items() if value not in (None, math.inf)}
+    return stats | counted
+
+
+def _losses(stats: dict[str, Any]) -> list[str]:
+    losses = []
+    if stats["ended_by"] == "crash":
+        losses.append("the scan was interrupted, and recovered from what had reached the disk")
+    if lost := stats["frames_lost"]:
+        losses.append(f"{lost:,} of {stats['frames_expected']:,} frames are missing: see `valid`")
+    if unrecorded := stats["frames_unrecorded"]:
+        losses.append(
+            f"{unrecorded:,} frames are in the live products but could not be recorded, and are "
+            "zero in the datacube: see /recording/received"
+        )
+    return losses

@@ -1,0 +1,172 @@
+"""The first step of finalisation: the live products, complete and from the final setup.
+
+A live scan usually has them already. After an overload some are pending, after a crash all are, and
+the analysis of a file is the same work with the file's frames.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from stream4d.analysis.correction import bin_frames, counting_histogram
+from stream4d.engine.checkpoint import load_checkpoint
+from stream4d.engine.executors import split
+from stream4d.engine.frames import BlockMapper, RawReader, SlotSource, StoredSlots, read_raw
+from stream4d.engine.health import health_warnings
+from stream4d.engine.planning import frame_datasets
+from stream4d.engine.products import Products
+from stream4d.engine.survey import sample_size, settle
+from stream4d.finalize.job import Job
+from stream4d.formats.packing import pack_setup
+from stream4d.formats.recording import FrameFile
+from stream4d.formats.results_folder import save_results
+from stream4d.model.correction import Correction
+from stream4d.model.data import RealSlice, Result
+from stream4d.model.layout import Layout
+from stream4d.model.plan import Plan
+
+
+def frame_source(job: Job, plan: Plan) -> tuple[SlotSource | None, np.ndarray]:
+    """Where a job's raw frames are, and the mask of the slots that are there."""
+    layout = plan.layout
+    recording = job.workspace.frames(plan)
+    if job.source is None:
+        return recording, job.workspace.journal.filled(layout.slot_count)
+    stored = StoredSlots(job.source, layout)
+    return stored, stored.present()
+
+
+def complete_products(job: Job) -> None:
+    """Leave the products, the setup and the frame counts in the workspace."""
+    workspace, plan = job.workspace, job.workspace.plan()
+    with workspace.lock("writer"):
+        source, present = frame_source(job, plan)
+        readable = plan.layout.complete(present)
+        products = _resume(job, plan, source, readable)
+        if products is None:
+            keep_frames_only(job, "no whole position arrived")
+            return
+        results: dict[str, Result] = {}
+        correction = products.setup.correction
+        if source and readable.any():
+            reader = RawReader(_copying(job, plan, source, present), plan.layout, correction)
+            executor = job.executor(plan.settings)
+            products.catch_up(
+                BlockMapper(reader, readable, plan.position_bytes, executor, job.heartbeat)
+            )
+            _write_datacube(job, plan, source, readable, correction)
+            if correction.counting:
+                raw = read_raw(source, plan.layout, np.flatnonzero(readable)[: sample_size(plan)])
+                results |= counting_histogram(
+                    raw.reshape(-1, *plan.frame_shape), correction
+                ).as_results()
+        (workspace.folder / "products").mkdir(exist_ok=True)
+        results |= products.results(workspace.folder / "products")
+        _publish(job, plan, products, results, present)
+
+
+def _resume(
+    job: Job, plan: Plan, source: SlotSource | None, readable: np.ndarray
+) -> Products | None:
+    """The products to carry on from: the live ones if they still stand, else empty ones."""
+    surveyed, products = load_checkpoint(job.workspace) or (None, None)
+    if source is None or not readable.any() or (products and (products.valid & ~readable).any()):
+        if products and plan.settings.probe.region:
+            job.workspace.log("probe.region was not used: it needs the frames", warning=True)
+        return products  # they hold frames that cannot be read again
+    if surveyed and surveyed.setup.settings != plan.settings:
+        surveyed = None
+    setup = settle(plan, source, readable, surveyed, strict=job.source is not None)
+    if surveyed and setup is surveyed.setup:
+        return products
+    if products:
+        job.workspace.log("the whole scan called for another setup, so it was processed again")
+    return Products(setup, job.workspace.folder)
+
+
+@dataclass(frozen=True)
+class _Copying:
+    """Writes frames to the recording as they are read, so that a file is read only once."""
+
+    source: SlotSource
+    recording: FrameFile
+
+    def read(self, slots: np.ndarray) -> np.ndarray:
+        frames = self.source.read(slots)
+        self.recording.write(slots, frames)
+        return frames
+
+    def copy(self, slots: np.ndarray) -> None:
+        self.read(slots)
+
+
+def _copying(job: Job, plan: Plan, source: SlotSource, present: np.ndarray) -> SlotSource:
+    """The source to process. A file's frames also reach the recording on the way."""
+    recording = job.workspace.frames(plan)
+    if job.source is None or recording is None:
+        return source
+    copying, slots, layout = _Copying(source, recording), np.flatnonzero(present), plan.layout
+    positions = layout.positions(slots)
+    unprocessed = slots[(positions < 0) | ~layout.complete(present)[positions]]
+    executor = job.executor(plan.settings)
+    blocks = split(unprocessed, plan.frame_bytes, executor.block_bytes)
+    for done, _ in enumerate(executor.map(copying.copy, blocks) if blocks else ()):
+        job.heartbeat(done / len(blocks))
+    job.workspace.journal.add(slots)
+    return copying
+
+
+def _write_datacube(
+    job: Job, plan: Plan, source: SlotSource, readable: np.ndarray, correction: Correction
+) -> None:
+    if "datacube" not in job.workspace.skeleton.offsets:
+        return
+    datacube = job.workspace.frame_file(
+        "datacube", correction.frame_shape, frame_datasets(plan)["datacube"][1]
+    )
+    executor = job.executor(plan.settings)
+    blocks = split(np.flatnonzero(readable), plan.position_bytes, executor.block_bytes)
+    write = partial(_write_binned, source, plan.layout, correction, datacube)
+    for done, _ in enumerate(executor.map(write, blocks)):
+        job.heartbeat(done / len(blocks))
+
+
+def _write_binned(
+    source: SlotSource,
+    layout: Layout,
+    correction: Correction,
+    datacube: FrameFile,
+    positions: np.ndarray,
+) -> None:
+    binned = bin_frames(read_raw(source, layout, positions), correction)
+    datacube.write(positions, binned.astype(datacube.dtype, copy=False))
+
+
+def _publish(
+    job: Job, plan: Plan, products: Products, results: dict[str, Result], present: np.ndarray
+) -> None:
+    workspace = job.workspace
+    for warning in health_warnings(products):
+        workspace.log(warning, warning=True)
+    for name, failure in products.failures.items():
+        workspace.log(f"the operator {name} failed: {failure}", warning=True)
+    arrived = present.copy()
+    arrived[plan.layout.members(np.flatnonzero(products.valid))] = True
+    valid = plan.layout.complete(arrived).reshape(plan.layout.shape)
+    save_results(workspace.folder / "products", results | {"valid": RealSlice(valid)})
+    excluded = max(
+        (accumulator.excluded_pixels for accumulator in products.accumulators.values()), default=0
+    )
+    summary = {"arrived": np.packbits(arrived), "pixels_excluded": excluded}
+    workspace.save("summary", summary | {"setup": pack_setup(products.setup)})
+
+
+def keep_frames_only(job: Job, reason: str) -> None:
+    """Stand in for the products of a scan that has none, so that its frames still reach a file."""
+    workspace, plan = job.workspace, job.workspace.plan()
+    present = workspace.journal.filled(plan.layout.slot_count)
+    valid = plan.layout.complete(present).reshape(plan.layout.shape)
+    save_results(workspace.folder / "products", {"valid": RealSlice(valid)})
+    workspace.log(f"the scan has no results: {reason}", warning=True)
+    workspace.save("summary", {"arrived": np.packbits(present), "setup": b"", "reason": reason})

@@ -1,0 +1,115 @@
+"""One scan, from its start until it is handed over for finalisation."""
+
+import logging
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from stream4d.formats.workspace import Workspace
+from stream4d.live.frame_counts import FrameCounts
+from stream4d.live.processing import Processing
+from stream4d.live.storage import Storage
+from stream4d.live.workers import Backlog, Workers
+from stream4d.model.events import Frames, Rejected
+from stream4d.model.plan import Plan
+from stream4d.model.settings import Settings
+
+log = logging.getLogger("stream4d")
+
+
+class Acquisition:
+    """Admits a scan's frames, and has each batch decoded, recorded and then analysed.
+
+    Attributes
+    ----------
+    ended_by
+        Empty while the scan runs.
+    """
+
+    def __init__(self, plan: Plan, out: Path, workers: Workers) -> None:
+        self.frame_counts = FrameCounts(plan.layout)
+        self.storage = Storage(plan, out)
+        self.processing = Processing(plan, self.storage, workers)
+        self.intake = Backlog(workers.intake)
+        self.ended_by = ""
+        for warning in plan.warnings:
+            self.storage.warn(warning, warning)
+
+    @property
+    def plan(self) -> Plan:
+        return self.processing.plan
+
+    @property
+    def target(self) -> Path | None:
+        """The EMD file that the scan will become; None while the disk refuses it."""
+        return self.storage.target
+
+    def accept(self, frames: Frames) -> None:
+        if len(frames.indices):
+            slots = self.frame_counts.admit(frames.indices)
+            self.intake.submit(frames.nbytes, partial(self._take_in, frames, slots))
+
+    def reject(self, rejected: Rejected, *, logged: bool = False) -> None:
+        self.frame_counts.count("messages_rejected", rejected.messages)
+        self.frame_counts.count("frames_stray", rejected.stray_frames)
+        self.storage.warn(
+            rejected.kind, str(rejected), logging.DEBUG if logged else logging.WARNING
+        )
+
+    def _take_in(self, batch: Frames, slots: np.ndarray) -> None:
+        indices = batch.indices
+        try:
+            frames, intact = batch.decode()
+        except Exception:
+            self.frame_counts.withdraw(slots)
+            raise
+        if intact is not None and not intact.all():
+            self.frame_counts.withdraw(slots[~intact])
+            self.storage.warn("corrupt", f"skipped: corrupt frame (number {indices[~intact][0]})")
+            indices, slots, frames = indices[intact], slots[intact], frames[intact]
+        if (extra := slots < 0).any():
+            self.storage.record_extra(indices[extra], frames[extra])
+            slots, frames = slots[~extra], frames[~extra]
+        if len(slots):
+            self.processing.add(slots, frames, recorded=self.storage.record(slots, frames))
+
+    def reconfigure(self, settings: Settings, operator: str, stale: list[str]) -> None:
+        """Change an operator's settings in mid-scan. The file gets the new ones."""
+        self.processing.reconfigure(settings, operator, stale)
+        if workspace := self.storage.workspace:
+            with self.storage.guard("the changed settings could not be saved"):
+                workspace.save_plan(self.plan)
+
+    def save_stats(self, **more: object) -> None:
+        if workspace := self.storage.workspace:
+            with self.storage.guard("the frame counts could not be saved"):
+                workspace.save("stats", self.frame_counts.stats() | more)
+
+    def close(self) -> Workspace | None:
+        """Finish the work in hand, and give up the workspace. None if the disk never took it."""
+        self.intake.wait()
+        self.processing.drain()
+        if surplus := self.frame_counts.counts["frames_surplus"]:
+            self.storage.warn("surplus", surplus_message(self.plan, surplus))
+        if self.storage.workspace is None:
+            with self.storage.guard("THE SCAN COULD NOT BE SAVED"):
+                self.storage.open(self.plan, record=False)
+        self.processing.hand_over()
+        self.save_stats(ended_by=self.ended_by, arrived=np.packbits(self.frame_counts.arrived))
+        return self.storage.release()
+
+    def discard(self) -> None:
+        """Leave no trace of a scan that had no frames."""
+        self.processing.drain()
+        self.processing.retire()
+        if workspace := self.storage.release():
+            workspace.remove()
+
+
+def surplus_message(plan: Plan, surplus: int) -> str:
+    expected = plan.layout.stream_count
+    return (
+        f"{expected + surplus} frames came where {expected} were expected: check scan.shape, "
+        "scan.offset, scan.flyback and scan.frames_per_position"
+    )

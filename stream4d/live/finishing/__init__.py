@@ -1,1 +1,0 @@
-"""Takes an ended scan to its file, in supervised steps on a helper process or a cluster."""

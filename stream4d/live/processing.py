@@ -1,0 +1,222 @@
+"""The analysis of a running scan: holds its first frames, then keeps up or catches up."""
+
+import dataclasses
+import itertools
+import logging
+import threading
+import time
+from functools import partial
+
+import numpy as np
+
+from stream4d.analysis.correction import prepare
+from stream4d.engine.checkpoint import save_checkpoint
+from stream4d.engine.executors import Threads, split
+from stream4d.engine.frames import RawReader
+from stream4d.engine.products import Products
+from stream4d.engine.survey import sample_size, survey_leniently
+from stream4d.live.grouping import Grouper
+from stream4d.live.storage import Storage
+from stream4d.live.workers import Backlog, Workers
+from stream4d.model.batch import Batch
+from stream4d.model.errors import describe
+from stream4d.model.plan import Plan
+from stream4d.model.settings import Settings
+
+log = logging.getLogger("stream4d")
+
+HURRY_BYTES = 96 * 2**20
+"""A backlog past which deferrable operators are put off. At twice this, all are."""
+_HOLD_BYTES = 128 * 2**20
+# A slow camera's first frames are not held for long. Without a recording the survey cannot be
+# made again, so it waits longer for its full sample.
+_PATIENCE_SECONDS = {True: 0.5, False: 5.0}
+_POLL_SECONDS = 0.1
+_CHECKPOINT_SECONDS = 0.5
+
+
+class Processing:
+    """Turns a scan's raw frames into live products without ever delaying their recording.
+
+    A thread of its own surveys the first frames, catches up on work that was put off, and saves
+    the products where there is no recording to make them from again.
+
+    Attributes
+    ----------
+    latest
+        The batch processed last.
+    behind
+        Whether work has been put off and not yet caught up.
+    """
+
+    def __init__(self, plan: Plan, storage: Storage, workers: Workers) -> None:
+        self.plan = plan
+        self.products: Products | None = None
+        self.latest: Batch | None = None
+        self.behind = False
+        self.backlog = Backlog(workers.analysis)
+        self._storage, self._threads = storage, workers.threads
+        self._grouper = Grouper(plan)
+        self._sample: tuple[int, ...] = ()
+        self._held: list[tuple[np.ndarray, np.ndarray]] | None = []
+        self._held_bytes, self._held_since = 0, 0.0
+        self._lock, self._catching_up = threading.Lock(), threading.Lock()
+        self._sample_ready, self._surveyed = threading.Event(), threading.Event()
+        self._retired, self._saving = threading.Event(), threading.Lock()
+        self._checkpoint_due: float | None = 0.0
+        threading.Thread(target=self._run_background, name="tend", daemon=True).start()
+
+    def add(self, slots: np.ndarray, frames: np.ndarray, *, recorded: bool) -> None:
+        """Take frames from the intake. Those not `recorded` cannot be put off, and block."""
+        positions, raw = self._grouper.add(slots, frames)
+        if not len(positions) or (not self._surveyed.is_set() and self._hold(positions, raw)):
+            return
+        if not recorded:
+            self._surveyed.wait()
+            self._process(positions, raw, recorded)
+        elif self._surveyed.is_set() and self.backlog.bytes < 2 * HURRY_BYTES:
+            self.backlog.submit(raw.nbytes, partial(self._process, positions, raw, recorded))
+        else:
+            self._put_off()
+
+    def _hold(self, positions: np.ndarray, raw: np.ndarray) -> bool:
+        with self._lock:
+            if self._held is None or self._held_bytes > _HOLD_BYTES:
+                return False
+            self._held.append((positions, raw))
+            self._held_bytes += raw.nbytes
+            self._held_since = self._held_since or time.monotonic()
+            if not self._sample_ready.is_set():
+                size = sample_size(self.plan)
+                sampled = sum(np.count_nonzero(held < size) for held, _ in self._held)
+                if sampled == size or self._held_bytes > _HOLD_BYTES:
+                    self._sample_ready.set()
+        return True
+
+    def _process(self, positions: np.ndarray, raw: np.ndarray, recorded: bool) -> None:
+        if (products := self.products) is None:
+            return
+        hurry = recorded and self.backlog.bytes > HURRY_BYTES
+        self.latest = batch = prepare(raw, positions, products.setup.correction)
+        products.add(batch, hurry=hurry)
+        if hurry and any(
+            accumulator.operator.deferrable for accumulator in products.accumulators.values()
+        ):
+            self._put_off()
+
+    def _put_off(self) -> None:
+        self.behind = True
+        if products := self.products:
+            work = "disk finding" if "disks" in products.accumulators else "some of it"
+            self._storage.warn(
+                "behind",
+                f"analysis is falling behind the camera: {work} is put off, and caught up from the "
+                "recording. Nothing is lost",
+            )
+
+    def _run_background(self) -> None:
+        patience = _PATIENCE_SECONDS[self._storage.recording]
+        while not self._sample_ready.wait(_POLL_SECONDS / 2):
+            if self._held_since and time.monotonic() - self._held_since > patience:
+                break
+        self._survey()
+        while self.products and not self._retired.wait(_POLL_SECONDS):
+            if self.behind and not self.backlog.bytes:
+                self._catch_up()
+            if not self._storage.recording:
+                self._save_if_due()
+            for name, failure in self.products.failures.items():
+                self._storage.warn(name, f"the operator {name} failed: {failure}")
+
+    def _survey(self) -> None:
+        try:
+            with self._lock:
+                held = [
+                    (int(p), r) for pair in self._held or [] for p, r in zip(*pair, strict=True)
+                ]
+            sample = sorted(held, key=lambda pair: pair[0])[: sample_size(self.plan)]
+            if sample:
+                setup = survey_leniently(self.plan, np.stack([raw for _, raw in sample]))
+                workspace = self._storage.workspace
+                self._sample = tuple(position for position, _ in sample)
+                self.products = Products(setup, workspace.folder if workspace else None)
+        except Exception as error:
+            log.debug("the survey failed", exc_info=True)
+            self._storage.warn("survey", f"there are no live products: {describe(error)}")
+        with self._lock:
+            batches, self._held = self._held or [], None
+        for positions, raw in batches:
+            self.backlog.submit(raw.nbytes, partial(self._process, positions, raw, False))
+        self._surveyed.set()
+
+    def reader(self) -> RawReader | None:
+        """Reads the recorded frames, once there is a setup to correct them with."""
+        frames, products = self._storage.frames, self.products
+        if frames is None or products is None:
+            return None
+        return RawReader(frames, self.plan.layout, products.setup.correction)
+
+    def readable(self) -> np.ndarray:
+        """Flat mask of the positions that are in the recording."""
+        return self.plan.layout.complete(self._storage.recorded)
+
+    def _catch_up(self) -> None:
+        """Work off what was put off, until new frames or a new scan need the cores."""
+        products, read = self.products, self.reader()
+        if not products or not read:
+            return
+        with self._catching_up, self._storage.guard("the recording cannot be read back"):
+            self.behind, threads = False, Threads(self._threads)
+            pending = products.pending(self.readable())
+            blocks = itertools.takewhile(
+                lambda _: not (self.backlog.bytes or self._retired.is_set()),
+                split(pending, self.plan.position_bytes, threads.block_bytes // 2),
+            )
+            self.behind = self.behind or len(pending) > 0
+            for _ in threads.map(lambda block: products.add(read(block)), blocks):
+                pass
+
+    def reconfigure(self, settings: Settings, operator: str, stale: list[str]) -> None:
+        """Change an operator's settings, and redo what it has done if the frames are there."""
+        self.plan = dataclasses.replace(self.plan, settings=settings)
+        if self._sample_ready.is_set() or self._held_since:
+            self._surveyed.wait()
+        if products := self.products:
+            redo = not (products.valid & ~self.readable()).any()
+            setup = dataclasses.replace(products.setup, settings=settings)
+            products.reconfigure(setup, operator, stale=stale, redo=redo)
+            self.behind = self.behind or redo
+
+    def _save_if_due(self) -> None:
+        with self._saving:
+            began = time.monotonic()
+            if self._checkpoint_due is not None and began >= self._checkpoint_due:
+                self._save()
+                # Saving pauses the workers, so it gets a twentieth of the time at most.
+                self._checkpoint_due = began + max(
+                    _CHECKPOINT_SECONDS, 20 * (time.monotonic() - began)
+                )
+
+    def _save(self) -> None:
+        if self.products and self._storage.workspace:
+            with self._storage.guard("the live products could not be saved"):
+                save_checkpoint(self._storage.workspace, self.products, self._sample)
+
+    def drain(self) -> None:
+        """After the last frame: finish the products, unless the cores are wanted for a new scan."""
+        self._sample_ready.set()
+        self._surveyed.wait()
+        self.backlog.wait()
+        self._catch_up()
+
+    def hand_over(self) -> None:
+        """Save the products for finalisation. They stay here too, for the dashboard."""
+        with self._saving:
+            self._checkpoint_due = None
+            self._save()
+        if self.products:
+            self.products.leave_folder()
+
+    def retire(self) -> None:
+        """Stop all background work."""
+        self._retired.set()

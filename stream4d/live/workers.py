@@ -1,0 +1,57 @@
+"""A pool of threads that knows how many bytes are waiting for it."""
+
+import logging
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+log = logging.getLogger("stream4d")
+
+
+@dataclass(frozen=True)
+class Workers:
+    """The pipeline's threads. Recording has its own, so that analysis can never hold it up."""
+
+    threads: int
+    intake: ThreadPoolExecutor
+    analysis: ThreadPoolExecutor
+
+    @classmethod
+    def start(cls, threads: int) -> "Workers":
+        pools = (
+            ThreadPoolExecutor(threads, thread_name_prefix=job) for job in ("intake", "analysis")
+        )
+        return cls(threads, *pools)
+
+    def shut_down(self) -> None:
+        self.intake.shutdown()
+        self.analysis.shutdown()
+
+
+class Backlog:
+    """One scan's work in a pool."""
+
+    def __init__(self, pool: ThreadPoolExecutor) -> None:
+        self.bytes = 0
+        self._pool = pool
+        self._changed = threading.Condition()
+
+    def submit(self, nbytes: int, work: Callable[[], None]) -> None:
+        with self._changed:
+            self.bytes += max(1, nbytes)
+        self._pool.submit(self._run, max(1, nbytes), work)
+
+    def wait(self, at_most_bytes: int = 0) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: self.bytes <= at_most_bytes)
+
+    def _run(self, nbytes: int, work: Callable[[], None]) -> None:
+        try:
+            work()
+        except Exception:
+            log.exception("a batch of frames could not be processed")
+        finally:
+            with self._changed:
+                self.bytes -= nbytes
+                self._changed.notify_all()

@@ -1,0 +1,1 @@
+"""The scan-end science, a file or folder per subject, and its runner."""

@@ -1,0 +1,208 @@
+"""The beamstop, and the origin at every position."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stream4d.analysis.calibration import (
+    Beamstop,
+    Surface,
+    direct_beam_origins,
+    disk_centers,
+    find_beamstop,
+    find_symmetry_center,
+    friedel_origins,
+)
+from stream4d.analysis.calibration.surface import SHAPES, fit_surface
+from stream4d.analysis.polar import pixel_radii
+from stream4d.model.batch import Batch
+from stream4d.model.errors import InputError
+from stream4d.stages.calibration import Values
+from stream4d.stages.scan import Scan
+
+MAX_PAIRED_POSITIONS = 4096
+MAX_FRAMES_READ = 2048
+EDGE_PIXELS = 2**25
+SYMMETRY_PIXELS = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The fitted origin, and what it was fitted to: (2, rows, columns), NaN where unmeasured."""
+
+    fit: Surface
+    measured: np.ndarray
+    mean: tuple[float, float]
+
+
+def locate_beamstop(scan: Scan, values: Values) -> Beamstop:
+    """The shadow, given or found. Its `center` is the best first guess of the origin."""
+    beam, given = scan.setup.beam, _given_beamstop(scan)
+    stop = find_beamstop(scan["dp_mean"], mask=scan.setup.bad_pixels, given=given)
+    if not (stop.hides_beam and (stop.has_arm or _is_masked(scan, stop))):
+        # A dark centre alone may be a patterned probe's, so the survey of single frames decides.
+        if beam.direct_visible and beam.radius is not None:
+            mask = stop.mask if stop.has_arm else np.zeros_like(stop.mask)
+            stop = Beamstop(mask, beam.origin, False, stop.has_arm)
+        else:
+            center = beam.origin if beam.radius is not None and not stop.hides_beam else stop.center
+            stop = replace(stop, center=center, hides_beam=True)
+    values["beamstop"] = "none" if not stop.mask.any() else "found" if given is None else "given"
+    values["direct_beam_seen"] = not stop.hides_beam
+    return stop
+
+
+def locate_origin(scan: Scan, stop: Beamstop, values: Values) -> Origin:
+    """Measure the origin by the best method that works on this scan, and fit it."""
+    start = stop.center or scan.setup.beam.origin
+    methods: dict[str, Callable[[Scan, Beamstop, tuple[float, float]], np.ndarray | None]]
+    if stop.hides_beam:
+        methods = {"Friedel pairs": _from_pairs, "pattern symmetry": _from_symmetry}
+    else:
+        methods = {"direct beam": _from_peaks, "disk edge": _from_edge, "centre of mass": _from_com}
+    choice = scan.settings.calibration.origin_fit
+    for name, method in methods.items():
+        measured = method(scan, stop, start)
+        if measured is not None and np.isfinite(measured).any():
+            fit = fit_surface(measured, degree=None if choice == "auto" else SHAPES.index(choice))
+            values.update(origin_source=name, origin_scatter_px=fit.scatter)
+            values["origin_confidence"] = fit.inliers
+            break
+    else:
+        measured = np.full((2, *scan.setup.scan_shape), np.nan)
+        fit = Surface(np.zeros_like(measured) + np.reshape(start, (2, 1, 1)), 0, 0.0, 0.0)
+        values.update(origin_source="mean pattern", origin_confidence=0.0)
+        if scan.usable.size > 1:
+            scan.warn("the origin could not be measured position by position: descan is not undone")
+    row, col = fit.values[:, scan.usable].mean(axis=1)
+    values["origin_fit"] = SHAPES[fit.degree]
+    values["descan_px"] = float(np.hypot(*np.ptp(fit.values, axis=(1, 2))))
+    return Origin(fit, measured, (float(row), float(col)))
+
+
+def trusted_probe_radius(scan: Scan, stop: Beamstop, values: Values) -> float | None:
+    """The survey's radius, unless neither the beam nor any Bragg disk was there to show it."""
+    beam = scan.setup.beam
+    unseen = stop.hides_beam and values["origin_source"] != "Friedel pairs"
+    return None if unseen and beam.source == "measured" else beam.radius
+
+
+def _is_masked(scan: Scan, stop: Beamstop) -> bool:
+    """Whether bad pixels cover the beam, as when a beamstop is given as the detector's mask."""
+    bad, reach = scan.setup.bad_pixels, max(scan.setup.beam.radius or 0.0, 3.0)
+    return (
+        stop.center is not None and bad[pixel_radii(bad.shape, stop.center) <= reach].mean() > 0.8
+    )
+
+
+def _given_beamstop(scan: Scan) -> np.ndarray | None:
+    settings, correction = scan.settings.calibration, scan.setup.correction
+    if settings.beamstop is not None:
+        from stream4d.formats.scans import read_reference
+
+        try:
+            shadow = read_reference(settings.beamstop, scan.settings, mean=True) != 0
+        except InputError as error:
+            scan.warn(f"calibration.beamstop was not used: {error}")
+        else:
+            if shadow.shape == correction.raw_bad_pixels.shape:
+                return np.asarray(correction.bins(shadow).any(axis=(1, 3)))
+            if shadow.shape == correction.frame_shape:
+                return shadow
+            scan.warn(
+                f"calibration.beamstop was not used: its shape is {shadow.shape}, "
+                f"but the frames' is {correction.raw_bad_pixels.shape}"
+            )
+    return None if settings.find_beamstop else np.zeros(correction.frame_shape, bool)
+
+
+def _sample(scan: Scan, count: int) -> np.ndarray:
+    """A mask of at most `count` usable positions, scattered so that no lattice can alias."""
+    positions = np.flatnonzero(scan.usable)
+    if positions.size <= count:
+        return scan.usable
+    chosen = np.zeros(scan.usable.shape, bool)
+    chosen.flat[np.random.default_rng(0).choice(positions, count, replace=False)] = True
+    return chosen
+
+
+def _enough(measured: np.ndarray, tried: np.ndarray) -> bool:
+    return bool(np.isfinite(measured[0]).sum() >= 0.25 * tried.sum())
+
+
+def _from_peaks(scan: Scan, stop: Beamstop, start: tuple[float, float]) -> np.ndarray | None:
+    if scan.peaks is None:
+        return None
+    tolerance = max(scan.setup.beam.radius or 0.0, 3.0)
+    measured = direct_beam_origins(scan.peaks, start, tolerance=tolerance)
+    return measured if _enough(measured, scan.usable) else None
+
+
+def _from_pairs(scan: Scan, stop: Beamstop, start: tuple[float, float]) -> np.ndarray | None:
+    if scan.peaks is None:
+        return None
+    radius, where = scan.setup.beam.radius or 2.0, _sample(scan, MAX_PAIRED_POSITIONS)
+    tolerance = max(0.7 * radius, 2.5)
+    measured = friedel_origins(
+        scan.peaks, start, tolerance=tolerance, mask=stop.mask, margin=radius, where=where
+    )
+    if not _enough(measured, where):
+        return None
+    # Maxima on a halo pair up by chance, anywhere within the tolerance.
+    return measured if fit_surface(measured).scatter < 0.1 * tolerance else None
+
+
+def _from_symmetry(scan: Scan, stop: Beamstop, start: tuple[float, float]) -> np.ndarray | None:
+    if scan.frames is None or stop.center is None:
+        return None
+    mask, reach = stop.mask | scan.setup.bad_pixels, max(0.06 * min(stop.mask.shape), 4.0)
+
+    def center(frame: np.ndarray) -> tuple[float, float]:
+        found = find_symmetry_center(frame, mask=mask, near=start, reach=reach)
+        return found.center if found is not None and found.correlation > 0.3 else (np.nan, np.nan)
+
+    where = _sample(scan, int(np.clip(SYMMETRY_PIXELS // mask.size, 36, 128)))
+    measured = _read(scan, where, lambda batch: np.array([center(f) for f in batch.frames]))
+    return measured if _enough(measured, where) else None
+
+
+def _from_edge(scan: Scan, stop: Beamstop, start: tuple[float, float]) -> np.ndarray | None:
+    radius, shape = scan.setup.beam.radius, np.array(scan.setup.frame_shape)
+    if scan.frames is None or radius is None or min(*start, *(shape - 1 - start)) < radius:
+        return None
+    mask = stop.mask | scan.setup.bad_pixels
+    where = _sample(scan, int(np.clip(EDGE_PIXELS // mask.size, 64, MAX_FRAMES_READ)))
+
+    def measure(guesses: np.ndarray) -> np.ndarray:
+        flat = np.broadcast_to(guesses, (2, *where.shape)).reshape(2, -1).T.astype(np.float32)
+        return _read(
+            scan, where, lambda b: disk_centers(b.frames, flat[b.positions], radius, mask=mask)
+        )
+
+    com = _from_com(scan, stop, start)
+    guesses = np.reshape(start, (2, 1, 1)) if com is None else fit_surface(com).values
+    measured = measure(guesses)
+    if np.isfinite(measured).any():
+        fit = fit_surface(measured)
+        if np.abs(fit.values - guesses).max() > radius:
+            measured = measure(fit.values)
+    return measured if _enough(measured, where) else None
+
+
+def _from_com(scan: Scan, stop: Beamstop, start: tuple[float, float]) -> np.ndarray | None:
+    """Only where the beam outweighs what is scattered. A background biases the level, so the
+    survey's origin supplies that."""
+    radius, mean = scan.setup.beam.radius or 0.0, scan["dp_mean"]
+    beam = mean[pixel_radii(mean.shape, start) <= 1.5 * radius + 3]
+    if radius < min(mean.shape) / 8 and beam.sum() < 0.8 * mean.sum():
+        return None
+    com = np.where(scan.usable, [scan["com_x"], scan["com_y"]], np.nan)
+    return com + (start - np.nanmean(com, axis=(1, 2)))[:, None, None]
+
+
+def _read(scan: Scan, where: np.ndarray, measure: Callable[[Batch], np.ndarray]) -> np.ndarray:
+    measured = np.full((2, where.size), np.nan)
+    for positions, centers in scan.map_frames(lambda b: (b.positions, measure(b)), where):
+        measured[:, positions] = centers.T
+    return measured.reshape(2, *where.shape)

@@ -1,0 +1,138 @@
+"""The stage that sorts the positions into crystals and glasses."""
+
+import numpy as np
+
+from stream4d.analysis.classes import Classification, bragg_features, classify
+from stream4d.analysis.classes.features import smallest_class
+from stream4d.analysis.disks import bragg_vector_map
+from stream4d.model.batch import Batch
+from stream4d.model.data import DiffractionSlice, PointList, RealSlice
+from stream4d.stages.scan import Scan, Skip
+from stream4d.stages.stage import Stage, StageOutput
+
+TABLE_DTYPE = np.dtype([("amorphous", "u1"), ("positions", "<i8"), ("averaged", "<i8")])
+# Limits on the values in a stack of maps or patterns, and on the pixels read for the patterns.
+_STACK_VALUES = 2**26
+_PATTERN_PIXELS = 2**27
+# Less of the scattering than this in disks that stand out from a halo is no crystal.
+_LEAST_BRAGG_SHARE = 0.005
+
+
+class ClassesStage(Stage):
+    """Crystalline classes from the Bragg disks, then one class for each glass."""
+
+    name = "classes"
+    uses = ("calibration", "halo")
+    makes = ("class_labels", "class_weights", "class_patterns")
+
+    def run(self, scan: Scan) -> StageOutput:
+        count, glass = scan.settings.classes.count, glass_labels(scan)
+        crystals = _crystals(scan, glass)
+        if crystals and count:
+            crystals = crystals.with_count(max(count - len(_bare(glass, crystals.labels)), 1))
+        labels = crystals.labels.copy() if crystals else np.full(glass.shape, -1, np.int32)
+        first_glass = len(crystals or ())
+        glasses = _bare(glass, labels)[: count and count - first_glass]
+        total = first_glass + len(glasses)
+        if not total:
+            found = (
+                "no pattern of Bragg disks recurs"
+                if scan.peaks
+                else scan.setup.beam.no_disks_reason
+            )
+            raise Skip(
+                f"no amorphous halo was found, and {found} (see disks.enabled, disks.threshold)"
+            )
+        if count and total < count:
+            scan.warn(f"classes.count is {count}, but only {total} classes can be told apart")
+
+        weights = np.zeros((total, *labels.shape), np.float32)
+        if crystals:
+            shares = crystals.shares.tocoo()
+            weights.reshape(total, -1)[shares.col, shares.row] = shares.data
+        for index, phase in enumerate(glasses, first_glass):
+            labels[(labels < 0) & (glass == phase)] = index
+            weights[index] = scan["halo_weights"][phase]
+        weights[:, ~scan.usable] = np.nan
+
+        table = np.zeros(total, TABLE_DTYPE)
+        table["amorphous"][first_glass:] = 1
+        table["positions"] = np.bincount(labels[labels >= 0], minlength=total)
+        patterns, table["averaged"] = _mean_patterns(scan, labels, total)
+        names = tuple(f"{'crystal' if k < first_glass else 'amorphous'} {k}" for k in range(total))
+        return StageOutput(
+            {
+                "class_labels": RealSlice(labels),
+                "class_weights": RealSlice(weights, labels=names),
+                "class_patterns": DiffractionSlice(patterns, labels=names),
+                "class_table": PointList(table),
+            },
+            {"crystalline": first_glass, "amorphous": len(glasses)},
+        )
+
+
+def glass_labels(scan: Scan) -> np.ndarray:
+    """The glass at each position; −1 where there is none."""
+    report = scan.stages.get("halo")
+    if report and report.values.get("glasses"):
+        return scan["halo_labels"]
+    return np.full(scan.setup.scan_shape, -1, np.int32)
+
+
+def _bare(glass: np.ndarray, crystals: np.ndarray) -> np.ndarray:
+    """The glasses that are seen without a crystal, at more than a few stray positions."""
+    areas = np.bincount(glass[glass >= 0])
+    bare = np.bincount(glass[(glass >= 0) & (crystals < 0)], minlength=len(areas))
+    return np.flatnonzero(bare >= np.maximum(smallest_class(glass.size), 0.03 * areas))
+
+
+def _crystals(scan: Scan, glass: np.ndarray) -> Classification | None:
+    if scan.peaks is None:
+        return None
+    beam = scan.setup.beam
+    features = bragg_features(
+        scan.peaks,
+        origin=(scan["origin_x"], scan["origin_y"]) if "origin_x" in scan else beam.origin,
+        beam_radius=max(beam.radius or 0.0, 2.0),
+        kind=scan.settings.classes.features,
+    )
+    largest = max(glass.size, scan.setup.bad_pixels.size)
+    crystals = classify(features, most=int(np.clip(_STACK_VALUES // largest, 8, 250)))
+    if glass.max() < 0:
+        return crystals
+    # A smooth halo can give the same false disks at every position.
+    false = (glass >= 0) & (scan["halo_bragg_share"] < _LEAST_BRAGG_SHARE)
+    votes = np.bincount(crystals.labels[false] + 1, minlength=len(crystals) + 1)[1:]
+    spurious = np.flatnonzero(votes > crystals.sizes / 2)
+    return crystals.remove(*spurious) if spurious.size else crystals
+
+
+def _mean_patterns(scan: Scan, labels: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean frame of each class, and how many went into it; Bragg maps if frames are gone."""
+    shape, flat = scan.setup.frame_shape, labels.ravel()
+    quota = max(_PATTERN_PIXELS // (total * shape[0] * shape[1]), 16)
+    order = np.argsort(flat, kind="stable")
+    members = np.split(order, np.searchsorted(flat[order], np.arange(total)))[1:]
+    members = [own[:: max(-(-len(own) // quota), 1)] for own in members]
+    sums = np.zeros((total, *shape), np.float32)
+
+    def add_up(batch: Batch) -> dict[int, np.ndarray]:
+        own = flat[batch.positions]
+        return {k: batch.frames[own == k].sum(axis=0, dtype=np.float32) for k in np.unique(own)}
+
+    if scan.frames is not None:
+        chosen = np.zeros(labels.shape, bool)
+        chosen.flat[np.concatenate(members)] = True
+        for block in scan.map_frames(add_up, chosen):
+            for index, pattern in block.items():
+                sums[index] += pattern
+    elif (peaks := scan.peaks) is not None:
+        scan.warn("class_patterns are maps of Bragg vectors: record.raw=true gives mean frames")
+        for index, own in enumerate(members):
+            disks = np.concatenate(
+                [peaks.data[peaks.offsets[p] : peaks.offsets[p + 1]] for p in own]
+            )
+            sums[index] = bragg_vector_map(disks["qx"], disks["qy"], disks["intensity"], shape)
+    averaged = np.array([len(own) for own in members])
+    sums /= np.maximum(averaged, 1)[:, None, None]
+    return sums, averaged

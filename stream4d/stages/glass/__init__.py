@@ -1,0 +1,1 @@
+"""Amorphous specimens: one pass over the halos, then strain, RDF and FEM from it."""

@@ -1,0 +1,43 @@
+"""The contract of a stage: one analysis of a finished scan."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from stream4d.model.calibration import Calibration
+from stream4d.model.data import Result
+from stream4d.stages.scan import Scan
+
+
+@dataclass(frozen=True)
+class StageOutput:
+    """What a stage made.
+
+    Attributes
+    ----------
+    values
+        Single figures worth keeping, with units in their names.
+    calibration
+        Replaces the scan's calibration for later stages and in the file.
+    """
+
+    results: Mapping[str, Result]
+    values: Mapping[str, float | int | bool | str] = field(default_factory=dict)
+    calibration: Calibration | None = None
+
+
+class Stage(ABC):
+    """Runs in another process after the last frame. Its failure costs no other result."""
+
+    name: ClassVar[str]
+    needs: ClassVar[tuple[str, ...]] = ()
+    """Stages that must have succeeded. Asking for this stage runs them too."""
+    uses: ClassVar[tuple[str, ...]] = ()
+    """Stages that run first and are drawn on if they succeed. Asking for this one runs them too."""
+    makes: ClassVar[tuple[str, ...]] = ()
+    """Names of its main results."""
+
+    @abstractmethod
+    def run(self, scan: Scan) -> StageOutput:
+        """Analyse the scan, or raise `Skip` with the reason and the setting that would help."""

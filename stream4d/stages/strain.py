@@ -1,0 +1,178 @@
+"""Strain of crystals, grain by grain."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from stream4d.analysis.strain import refine
+from stream4d.analysis.strain.lattice import MIN_FRACTION, LatticeMap, confirm_grains, map_lattices
+from stream4d.analysis.strain.tensor import COMPONENTS, NoReference, StrainMap, map_strain
+from stream4d.formats.results import Results
+from stream4d.model.batch import Batch
+from stream4d.model.data import PointList, RealSlice, Result
+from stream4d.model.errors import InputError
+from stream4d.stages.scan import Scan, Skip
+from stream4d.stages.stage import Stage, StageOutput
+
+MAPS = (*COMPONENTS, "error")
+VECTOR_FIELDS = ("ax", "ay", "bx", "by")
+LATTICE_DTYPE = np.dtype(
+    [("grain", "<i4"), ("positions", "<i8"), *((name, "<f8") for name in VECTOR_FIELDS)]
+)
+
+
+class Strain(Stage):
+    """Finds the grains' lattices in the peaks, and refines them against the frames."""
+
+    name = "strain"
+    uses = ("calibration",)
+    makes = (*(f"strain_{name}" for name in MAPS), "strain_grains", "strain_lattices")
+
+    def run(self, scan: Scan) -> StageOutput:
+        settings = scan.settings.strain
+        _check_region(scan)
+        file = settings.reference_file
+        vectors = None if file is None else _vectors_of_file(file, scan)
+        lattices, degree = _refine(scan, _find_grains(scan))
+        try:
+            strain = map_strain(lattices, scan.calibration, settings, vectors=vectors)
+        except NoReference as problem:
+            raise Skip(str(problem)) from None
+        _warn_of_limits(scan, strain)
+        given = ("reference", "reference_file", "reference_vectors")
+        values: dict[str, float | int | bool | str] = {
+            "grains": len(strain.references),
+            "reference": next((name for name in given if getattr(settings, name)), "median"),
+            "reference_grain": int(strain.shown.argmax()),
+            "direction_deg": settings.direction_deg,
+            "indexed_fraction": float((strain.labels >= 0).sum() / max(scan.usable.sum(), 1)),
+            "refined_fraction": float(np.sum(lattices.refined) / (strain.labels >= 0).sum()),
+            "median_error": float(np.nanmedian(strain["error"])),
+        }
+        if degree is not None:
+            values["surface_degree"] = degree
+        return StageOutput(_results(strain), values)
+
+
+def _check_region(scan: Scan) -> None:
+    region, (rows, cols) = scan.settings.strain.reference, scan.setup.scan_shape
+    if region is not None and (region[0] >= rows or region[2] >= cols):
+        raise InputError(f"strain.reference {list(region)} lies outside the {rows}×{cols} scan")
+    if region is not None and (region[1] > rows or region[3] > cols):
+        scan.warn(f"strain.reference {list(region)} was cut to fit the {rows}×{cols} scan")
+
+
+def _vectors_of_file(path: Path, scan: Scan) -> np.ndarray:
+    """The reference lattice of an earlier scan, in this scan's pixels."""
+    with Results(path) as other:
+        if "strain_lattices" not in other:
+            raise InputError(f"strain.reference_file: {path} holds no strain results")
+        row = other["strain_lattices"][int(other.stages["strain"].values["reference_grain"])]
+        there, here = other.calibration, scan.calibration
+        same_grid = other.frame_shape == scan.setup.frame_shape
+    # What only one of the scans knows must be taken as common to both.
+    if there.q_pixel_size is None or here.q_pixel_size is None:
+        there = replace(there, q_pixel_size=here.q_pixel_size)
+        if not same_grid:
+            scan.warn(f"{path} has frames of another shape: its pixel size is taken as this scan's")
+    if there.rotation_deg is None or here.rotation_deg is None:
+        there = replace(there, rotation_deg=here.rotation_deg, flip=here.flip)
+    if there.ellipse_ratio is None or here.ellipse_ratio is None:
+        there = replace(
+            there, ellipse_ratio=here.ellipse_ratio, ellipse_angle_deg=here.ellipse_angle_deg
+        )
+    vectors = np.array([row[name] for name in VECTOR_FIELDS]).reshape(2, 2)
+    return vectors @ np.linalg.solve(here.detector_to_scan(), there.detector_to_scan()).T
+
+
+def _find_grains(scan: Scan) -> LatticeMap:
+    beam, peaks = scan.setup.beam, scan.peaks
+    if peaks is None or beam.radius is None:
+        raise Skip(beam.no_disks_reason or "no disks were searched for: set disks.enabled=true")
+    min_fraction = 0.0 if scan.requested else MIN_FRACTION
+    lattices = map_lattices(
+        peaks,
+        (scan["origin_x"], scan["origin_y"]) if "origin_x" in scan else beam.origin,
+        beam.radius,
+        scan.settings.strain,
+        where=scan.usable,
+        min_fraction=min_fraction,
+        threads=scan.threads,
+        progress=lambda fraction: scan.heartbeat(0.1 * fraction),
+    )
+    lattices = confirm_grains(lattices, peaks.counts, min_fraction=min_fraction)
+    if not len(lattices.grains):
+        raise Skip(
+            "no sizeable grain shows one lattice, as over vacuum, glass or a fine polycrystal: "
+            'analyses=["strain"] looks for rare grains, a lower disks.threshold for faint ones'
+        )
+    return lattices
+
+
+def _refine(scan: Scan, lattices: LatticeMap) -> tuple[LatticeMap, int | None]:
+    """The lattices refined against the frames if that can be done, and the surface's degree."""
+    if not scan.settings.strain.refine:
+        return lattices, None
+    refiner = _plan(scan, lattices)
+    if refiner is None:
+        return lattices, None
+    labels, fits = lattices.labels.ravel(), lattices.fits.reshape(lattices.labels.size, -1)
+
+    def refine_batch(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        positions = batch.positions
+        return positions, refiner.refine(batch.frames, labels[positions], fits[positions])
+
+    refined = refine.unrefined_copy(lattices)
+    for positions, rows in scan.map_frames(refine_batch, lattices.labels >= 0):
+        refine.merge_refined(refined, positions, rows)
+    indexed = np.count_nonzero(labels >= 0)
+    if (left := indexed - np.count_nonzero(refined.refined)) > 0.05 * indexed:
+        scan.warn(f"{left} of {indexed} positions could not be refined and use the live peaks")
+    return refined, refiner.degree
+
+
+def _plan(scan: Scan, lattices: LatticeMap) -> refine.Refiner | None:
+    beam, mask = scan.setup.beam, scan.setup.bad_pixels
+    fallback = "so strain comes from the live peaks, which uneven disks can bias"
+    sample = []
+    if scan.frames is not None:
+        where = refine.sample_positions(lattices)
+        sample = list(scan.map_frames(lambda batch: (batch.frames, batch.positions), where))
+    if not sample or beam.template is None or beam.radius is None:
+        scan.warn(f"the frames were not kept, {fallback}: set record.raw=true")
+        return None
+    frames, positions = (np.concatenate(parts) for parts in zip(*sample, strict=True))
+    mask = mask | scan["beamstop"] if "beamstop" in scan else mask
+    refiner = refine.plan_refinement(frames, positions, lattices, beam.template, beam.radius, mask)
+    if refiner is None:
+        scan.warn(f"the probe does not fit the disks, {fallback}: check probe.file")
+    return refiner
+
+
+def _warn_of_limits(scan: Scan, strain: StrainMap) -> None:
+    shown, masked = strain.shown.sum(), (~strain.shown).sum()
+    if shown > 1:
+        scan.warn(f"each of {shown} grains is measured against its own median lattice")
+    if masked:
+        scan.warn(f"{masked} other grain(s) are masked: strain_per_grain holds their strain")
+    if scan.calibration.rotation_deg is None:
+        scan.warn(
+            "strain is along the detector's axes: set calibration.rotation_deg for the scan's"
+        )
+
+
+def _results(strain: StrainMap) -> dict[str, Result]:
+    table = np.zeros(len(strain.references), LATTICE_DTYPE)
+    table["grain"] = np.arange(len(table))
+    table["positions"] = np.bincount(strain.labels[strain.labels >= 0], minlength=len(table))
+    for name, column in zip(VECTOR_FIELDS, strain.references.reshape(-1, 4).T, strict=True):
+        table[name] = column
+    results: dict[str, Result] = {
+        f"strain_{name}": RealSlice(strain[name], "rad" if name == "theta" else "") for name in MAPS
+    }
+    return results | {
+        "strain_grains": RealSlice(strain.labels),
+        "strain_per_grain": RealSlice(strain.per_grain.astype(np.float32), labels=MAPS),
+        "strain_lattices": PointList(table),
+    }

@@ -1,0 +1,165 @@
+"""The strain stage on whole scans."""
+
+import numpy as np
+import pytest
+
+import stream4d
+from stream4d.model.errors import InputError
+from stream4d.model.settings.layers import validate
+from stream4d.stages.strain import Strain
+from stream4d_sim import Detector, simulate
+from support.scans import make_scan, run_stages
+
+NAMES = ("strain_exx", "strain_eyy", "strain_exy", "strain_theta")
+
+
+def analysed(frames, settings=None, references=None):
+    return run_stages(make_scan(frames, settings, references), "calibration", "strain")
+
+
+def maps(source):
+    return np.array([source[name] for name in NAMES])
+
+
+def errors_of(scan, truth):
+    errors = maps(scan) - maps(truth)
+    return errors - np.nanmedian(errors, axis=(1, 2), keepdims=True)
+
+
+def stretched(shape=(4, 6), stretch=0.01, **options):
+    """A crystal whose last two columns are stretched along x."""
+    exx = np.broadcast_to(stretch * (np.arange(shape[1]) >= shape[1] - 2), shape)
+    return simulate("crystal", scan_shape=shape, strain={"exx": exx}, dose=1e6, **options)
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("rows", [[0, 1], [0], [1]], ids=str)
+def test_silicon(data, rows, seed):
+    silicon = np.load(data / "multislice" / "silicon_nanobeam.npz")
+    frames = np.random.default_rng(seed).poisson(1e6 * silicon["patterns"]).astype(np.uint16)
+    truth = np.array([silicon["exx"][rows], silicon["eyy"][rows]])
+    limits = np.array([4e-4, 12e-4])[rows]
+    region = {"strain.reference": [0, len(rows), 0, 1]}
+    for settings, zero in (({}, np.median(truth, axis=(1, 2), keepdims=True)), (region, 0)):
+        # One seed has the probe, and the other has to find it.
+        probe = {"probe": silicon["probe"]} if seed == 0 or not settings else None
+        scan = analysed(frames[rows], settings, probe)
+        rms = np.sqrt(np.mean((maps(scan)[:2] - truth + zero) ** 2, axis=(0, 2)))
+        assert (rms <= limits).all()
+        assert np.abs(np.log2(rms / scan["strain_error"].mean(axis=1))).max() < 1
+
+
+@pytest.mark.parametrize("flip", [False, True])
+def test_strain_is_in_scan_axes(flip):
+    specimen = stretched(detector=Detector(rotation_deg=30, flip=flip))
+    scan = analysed(specimen, {"calibration": {"rotation_deg": 30, "flip": flip}})
+    assert maps(scan)[:, :, -2:].mean(axis=(1, 2)) == pytest.approx([0.01, 0, 0, 0], abs=2e-4)
+
+
+def test_a_blank_frame_is_nan_and_the_rest_finite():
+    frames = simulate("crystal", scan_shape=(8, 8), vacuum=False).datacube()
+    frames[3, 5] = 0
+    scan = analysed(frames)
+    for name in (*NAMES, "strain_error"):
+        assert np.argwhere(~np.isfinite(scan[name])).tolist() == [[3, 5]]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"uneven": 1.0},
+        {"dose": 5e3},
+        {"probe_radius": 1.6, "edge_width": 1.0},
+        {
+            "detector": Detector(
+                descan=((0.2, 0.05), (-0.04, 0.2)),
+                beamstop=9,
+                gain=37,
+                dark=100,
+                read_noise=8,
+                hot_pixels=20,
+                dtype="float32",
+            )
+        },
+    ],
+    ids=["uneven", "faint", "spots", "camera"],
+)
+def test_simulated_device(options):
+    specimen = simulate("crystal", scan_shape=(12, 14), **options)
+    scan = analysed(specimen, {"calibration.rotation_deg": 0})
+    assert np.array_equal(np.isnan(scan["strain_exx"]), np.isnan(specimen.truth["strain_exx"]))
+    assert 0.6 < np.nanstd(errors_of(scan, specimen.truth)[:2] / scan["strain_error"]) < 1.6
+    assert scan.stages["strain"].values["refined_fraction"] > 0.95
+
+
+def test_patterned_probe():
+    specimen = stretched(bullseye=True, probe_radius=8, frame_shape=(176, 192))
+    scan = analysed(specimen, {"calibration.rotation_deg": 0}, {"probe": specimen.truth["probe"]})
+    assert errors_of(scan, specimen.truth).std() < 2e-4
+
+
+def test_twins_are_grains_with_their_own_lattices():
+    specimen = simulate("twins", scan_shape=(12, 14))
+    scan = analysed(specimen)
+    pairs = set(zip(scan["strain_grains"].flat, specimen.truth["class_labels"].flat, strict=True))
+    assert len(pairs) == len(scan["strain_lattices"]) == 3
+    assert scan["strain_lattices"]["positions"].sum() == 12 * 14
+    assert np.abs(maps(scan)).max() < 0.004
+
+
+def test_layered_specimen():
+    specimen = simulate("layered", scan_shape=(16, 14))
+    scan = analysed(specimen, {"strain.reference": [0, 2, 0, 14]})
+    crystal, crystallites, glass = (specimen.truth["layers"] == layer for layer in range(3))
+    assert np.abs(errors_of(scan, specimen.truth)[:, crystal]).max() < 0.002
+    assert np.isnan(scan["strain_exx"][glass]).all()
+    # Crystallites within a few degrees of the crystal count as turned parts of it.
+    assert np.isnan(scan["strain_exx"][crystallites]).mean() > 0.8
+    assert not (np.abs(maps(scan)[:3, crystallites]) > 0.002).any()
+
+
+@pytest.mark.parametrize("name", ["gold", "glass", "vacuum", "atomic"])
+def test_other_specimens_are_skipped(name):
+    report = run_stages(make_scan(simulate(name, scan_shape=(12, 14))), "strain").stages["strain"]
+    assert report.status == "skipped"
+    assert "disks." in report.reason
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 3), (2, 2)])
+def test_tiny_scans(shape):
+    scan = analysed(simulate("crystal", scan_shape=shape, strain=None))
+    assert np.abs(maps(scan)).max() < 0.002
+    assert len(scan["strain_lattices"]) == 1
+
+
+def test_without_frames_the_live_peaks_serve():
+    specimen = stretched()
+    scan = analysed(specimen, {"record.raw": False})
+    assert errors_of(scan, specimen.truth).std() < 3e-4
+    assert any("record.raw=true" in warning for warning in scan.stages["strain"].warnings)
+
+
+def test_reference_from_another_file(tmp_path):
+    def scan_of(strain, rotation, pixel):
+        detector = Detector(rotation_deg=rotation)
+        options = {"strain": strain, "detector": detector, "q_pixel_size": pixel, "dose": 1e6}
+        settings = {"calibration.rotation_deg": rotation, "calibration.q_pixel_size": pixel}
+        return simulate("crystal", scan_shape=(2, 3), **options).datacube(), settings
+
+    frames, settings = scan_of(None, 0, 0.016)
+    stream4d.analyze(frames, tmp_path / "relaxed.emd", settings | {"analyses": ["strain"]}).close()
+    frames, settings = scan_of({"exx": 0.02, "exy": -0.01}, 40, 0.018)
+    scan = analysed(frames, settings | {"strain.reference_file": tmp_path / "relaxed.emd"})
+    assert maps(scan).mean(axis=(1, 2)) == pytest.approx([0.02, 0, -0.01, 0], abs=3e-4)
+
+
+def test_bad_references():
+    specimen = simulate("crystal", scan_shape=(12, 14))
+    with pytest.raises(InputError, match="outside the 12×14 scan"):
+        Strain().run(make_scan(specimen, {"strain.reference": [12, 14, 0, 2]}))
+    report = analysed(specimen, {"strain.reference": [0, 1, 13, 14]}).stages["strain"]
+    assert (report.status, "holds no crystal" in report.reason) == ("skipped", True)
+    with pytest.raises(InputError, match="only one"):
+        validate({"strain": {"reference": [0, 1, 0, 1], "reference_vectors": [[1, 0], [0, 1]]}})
+    with pytest.raises(InputError, match="parallel"):
+        validate({"strain": {"reference_vectors": [[1, 2], [2, 4]]}})
