@@ -18,12 +18,12 @@ from stream4d.live.snapshots import Cursor, Pattern, Snapshot
 from stream4d.live.status import StatusReader
 from stream4d.model.batch import Batch, Points
 from stream4d.model.data import DiffractionSlice
-from stream4d.model.settings.layers import merge, validate
+from stream4d.model.settings.layers import validate
 from stream4d.model.setup import Setup
 from stream4d.model.standards import standard_name
 
-_PRESSED_BYTES = 48 * 2**20
-_PRESSED_LOAD = 0.8
+_BUSY_BYTES = 48 * 2**20
+_BUSY_LOAD = 0.8
 _LOAD_SECONDS = 0.25
 _PIXELS_AT_ONCE = 2**22
 _PATTERN_BYTES_PER_SECOND = 2e7
@@ -57,7 +57,7 @@ class Monitor:
         position = known.latest_position if known else None
         latest = self._latest(products, scan.processing.latest, position)
         queued = scan.intake.bytes + scan.processing.backlog.bytes
-        busy = self._share_of_cores() > _PRESSED_LOAD or queued > _PRESSED_BYTES
+        busy = self._share_of_cores() > _BUSY_LOAD or queued > _BUSY_BYTES
         return Snapshot(
             status,
             busy or scan.processing.behind,
@@ -133,27 +133,26 @@ class Monitor:
 
     def set_detector(self, name: str, detector: dict[str, Any] | None) -> None:
         """Add, change or (with None) remove a virtual detector, for this scan and later ones."""
-        self._pipeline.change(detector_change(name, detector), "images", [f"image_{name}"])
+        self._pipeline.reconfigure(detector_change(name, detector), "images", [f"image_{name}"])
 
     def set_disk_threshold(self, threshold: float) -> None:
-        self._pipeline.change({"disks": {"threshold": threshold}}, "disks", [])
+        self._pipeline.reconfigure({"disks": {"threshold": threshold}}, "disks", [])
 
     def set_orientation(self, rotation_deg: float | None, flip: bool | None) -> None:
         """Fix the rotation and mirror of the running scan and later ones. None measures them."""
         pipeline = self._pipeline
         change = {"calibration": {"rotation_deg": rotation_deg, "flip": flip}}
         if pipeline.shown and not pipeline.shown.ended_by:
-            pipeline.change(change, "images", [])
+            pipeline.reconfigure(change, "images", [])
         else:
-            validate(overrides := merge(pipeline.overrides, change))
-            pipeline.overrides = overrides
+            pipeline.settings.change(change)
 
     def take_next_scan_as(self, role: Role | None) -> None:
-        self._pipeline.role = role and Role(role.kind, standard_name(role.material))
+        self._pipeline.settings.set_role(role and Role(role.kind, standard_name(role.material)))
 
     def settings(self) -> dict[str, Any]:
         """The settings that the next scan will be given, as nested plain values."""
-        return merge(self._pipeline.overrides)
+        return self._pipeline.settings.overrides
 
     def settings_toml(self) -> str:
         """Those settings, fit for `--config`."""

@@ -4,11 +4,11 @@ import asyncio
 import contextlib
 import dataclasses
 import logging
+import threading
 import time
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 from stream4d.engine.executors import thread_count
 from stream4d.engine.planning import make_live_plan
@@ -16,16 +16,17 @@ from stream4d.engine.warm_up import CAMERA_DTYPES, announcing_compilation, warm_
 from stream4d.finalize.cluster import require_dask
 from stream4d.finalize.job import ReportWriter
 from stream4d.finalize.queue import FinalizationQueue
-from stream4d.formats.workspace import require_writable
+from stream4d.formats.workspace import Workspace, require_writable
 from stream4d.live.acquisition import Acquisition
 from stream4d.live.allocator import keep_freed_buffers
 from stream4d.live.roles import Role
 from stream4d.live.sequencer import Sequencer
+from stream4d.live.settings import LiveSettings
 from stream4d.live.workers import Workers
 from stream4d.model.errors import InputError
 from stream4d.model.events import ScanStart
 from stream4d.model.plan import Plan
-from stream4d.model.settings.layers import Layer, merge, validate
+from stream4d.model.settings.layers import Layer, validate
 from stream4d.sources import open_source
 from stream4d.stages.runner import check_settings
 
@@ -35,6 +36,7 @@ INTAKE_BYTES = 64 * 2**20
 """Frames waiting to be recorded, per four threads, past which the source is no longer read."""
 _TICK_SECONDS = 0.05
 _MOST_CLOSING = 2
+_OPERATOR_SECTIONS = {"images": "detectors", "disks": "disks"}
 
 
 class Pipeline:
@@ -42,14 +44,12 @@ class Pipeline:
 
     Attributes
     ----------
-    overrides
-        The user's settings, as changed from the dashboard since. They apply from the next scan.
+    settings
+        Those of the scans to come.
     shown
         The running scan, or else the last one.
     serial
         Counts the scans that have been shown.
-    role
-        What the next scan is for, if it is to serve later ones.
     """
 
     def __init__(
@@ -62,22 +62,25 @@ class Pipeline:
         scheduler: str | None = None,
         report: ReportWriter | None = None,
     ) -> None:
-        self.address, self.out, self.overrides = address, out.absolute(), merge(overrides)
-        settings = check_settings(self.overrides)
+        self.address, self.out = address, out.absolute()
+        settings = check_settings(overrides)
+        self.settings = LiveSettings(overrides)
         self._source = open_source(address, settings)
         if scheduler:
             require_dask()
         require_writable(self.out)
         self.shown: Acquisition | None = None
         self.serial = 0
-        self.role: Role | None = None
         self.state = "starting"
         self.sequencer = Sequencer(self._plan, self._begin, self._finish, self._abandon)
         self.finisher = FinalizationQueue(report, scheduler, expect_stages=bool(settings.analyses))
         self._scans_left = scans
         self._stopping = False
         self._listening = True
+        self._planned: tuple[Plan | None, Role | None] = None, None
         self._running_role: Role | None = None
+        self._pending_dark: Acquisition | None = None
+        self._reconfiguring = threading.Lock()
         self._workers = Workers.start(thread_count(settings.workers))
         self._intake_bytes = INTAKE_BYTES * max(1, self._workers.threads // 4)
         self._closer = ThreadPoolExecutor(1, thread_name_prefix="closer")
@@ -104,7 +107,7 @@ class Pipeline:
         keep_freed_buffers()
         with announcing_compilation():
             self._source.warm_up()
-            warm_up(validate(self.overrides), dtypes)
+            warm_up(validate(self.settings.overrides), dtypes)
 
     async def _listen(self) -> None:
         receiving = asyncio.create_task(self._receive())
@@ -131,33 +134,41 @@ class Pipeline:
                 if self._stopping:
                     return
                 if isinstance(event, ScanStart):
-                    await self._make_way(event)
-                self.sequencer.handle(event)
+                    await self._wait_for_earlier_scans(event)
+                # A change must not fall between a scan's plan and its becoming the shown one.
+                with self.settings.lock:
+                    self.sequencer.handle(event)
                 if (scan := self.sequencer.running) and scan.intake.bytes > self._intake_bytes:
                     self._listening = False
                     await asyncio.to_thread(scan.intake.wait, self._intake_bytes // 2)
                     self._listening = True
 
-    async def _make_way(self, start: ScanStart) -> None:
+    async def _wait_for_earlier_scans(self, start: ScanStart) -> None:
         """Before a new scan, wait until few are still closing, and none that it depends on."""
         if self._running_role and self.sequencer.running and not self.sequencer.continues(start):
             self.sequencer.close("next scan")
-        for later, (future, serves) in enumerate(reversed(self._closing)):
-            if serves or later >= _MOST_CLOSING:
+        for later, (future, has_role) in enumerate(reversed(self._closing)):
+            if has_role or later >= _MOST_CLOSING:
                 await asyncio.shield(asyncio.wrap_future(future))
 
     def _plan(self, start: ScanStart) -> Plan:
-        if self.role and self.role.kind == "dark":
+        next_scan = self.settings.next_scan
+        if next_scan.role and next_scan.role.kind == "dark":
             start = dataclasses.replace(start, references={})
-        return make_live_plan(
-            start, merge(self.overrides, self.role.settings() if self.role else {})
-        )
+        plan = make_live_plan(start, next_scan.settings())
+        self._planned = plan, next_scan.role
+        return plan
 
     def _begin(self, plan: Plan) -> Acquisition:
         scan = Acquisition(plan, self.out, self._workers)
         if self.shown:
             self.shown.processing.retire()
-        self._running_role, self.role = self.role, None
+        # The rest of a scan that timed out keeps its old plan, which was made for no new role.
+        planned, role = self._planned
+        self._running_role = role if plan is planned else None
+        self.settings.take_role(self._running_role)
+        is_dark = self._running_role and self._running_role.kind == "dark"
+        self._pending_dark = scan if is_dark else None
         self.shown, self.serial = scan, self.serial + 1
         rows, cols = plan.layout.raw_shape
         log.info("scan %r: %d×%d positions", plan.scan_id[:80], rows, cols)
@@ -172,43 +183,58 @@ class Pipeline:
             self._stopping |= self._scans_left <= 0
 
     def _abandon(self, scan: Acquisition) -> None:
-        self.role, self._running_role = self.role or self._running_role, None
+        self.settings.return_role(self._running_role)
+        self._running_role = None
         scan.discard()
 
     def _close(self, scan: Acquisition, role: Role | None) -> None:
         try:
-            if workspace := scan.close():
+            workspace = scan.close()
+            # Before finalisation, which takes the recorded frames away.
+            if role:
+                self._adopt(scan, role, workspace)
+            if workspace:
                 self.finisher.submit(workspace)
             else:
                 self.finisher.failures.append("a scan could not be saved: the disk refused it")
         except Exception as error:
             log.exception("a scan could not be closed")
             self.finisher.failures.append(f"a scan could not be closed: {error}")
-            return
-        if role:
-            try:
-                self.overrides = merge(self.overrides, role.outcome(scan))
-                log.info("this scan is now the %s", role.kind)
-            except (InputError, OSError) as error:
-                scan.storage.warn("role", str(error))
 
-    def change(self, changes: dict[str, Any], operator: str, stale: list[str]) -> None:
-        """Change an operator's settings for the shown scan, its file, and all later scans."""
-        overrides = merge(self.overrides, changes)
-        validate(overrides)
-        if scan := self.shown:
-            scan.reconfigure(validate(scan.plan.settings.as_dict(), changes), operator, stale)
+    def _adopt(self, scan: Acquisition, role: Role, workspace: Workspace | None) -> None:
+        """Make a scan the dark, probe or standard of later ones, or warn that it cannot be."""
+        try:
+            self.settings.change(role.outcome(scan))
+            log.info("this scan is now the %s", role.kind)
+        except Exception as error:
+            log.debug("a scan could not be adopted", exc_info=True)
+            expected = isinstance(error, InputError | OSError)
+            cause = str(error) if expected else f"{type(error).__name__}: {error}"
+            warning = f"the scan cannot serve as the {role.kind}: {cause}"
+            scan.storage.warn("role", warning)
+            if workspace:  # the storage has given it up
+                workspace.log(warning, warning=True)
+        self._pending_dark = None
+
+    def reconfigure(self, changes: Layer, operator: str, stale: list[str]) -> None:
+        """Change an operator's settings for the shown scan, its file, and all later scans.
+
+        `stale` names the results that must be made again. Safe from any thread but the loop's.
+        """
+        with self._reconfiguring:
+            with self.settings.lock:
+                # A change restarts the mean pattern, which a dark needs until it is adopted.
+                scan = None if self.shown is self._pending_dark else self.shown
+                settings = validate(scan.plan.settings.as_dict(), changes) if scan else None
+                self.settings.change(changes)
+            if not scan or not settings:
+                return
+            scan.reconfigure(settings, operator, stale)
             if scan.ended_by and scan.target and scan.storage.frames and self.state == "listening":
-                section = {"images": "detectors", "disks": "disks"}[operator]
-                values = scan.plan.settings.as_dict()[section]
+                section = _OPERATOR_SECTIONS[operator]
+                layers: list[Layer] = [{section: None}, {section: settings.as_dict()[section]}]
                 # By way of the closer, so that it joins the queue after the scan itself.
-                self._closer.submit(
-                    self.finisher.revise,
-                    scan.target,
-                    operator,
-                    [{section: None}, {section: values}],
-                )
-        self.overrides = overrides
+                self._closer.submit(self.finisher.revise, scan.target, operator, layers)
 
     def _shut_down(self) -> None:
         self._closer.shutdown()

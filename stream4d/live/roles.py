@@ -24,9 +24,9 @@ class Role:
             return {"calibration": {"standard": self.material, "file": None}}
         if self.kind == "probe":
             return {"probe": None, "analyses": []}
-        untouched = dict.fromkeys(["dark", "gain", "mask", "crop", "binning", "dark_edge"])
+        corrections = dict.fromkeys(["dark", "gain", "mask", "crop", "binning", "dark_edge"])
         return {
-            "detector": untouched | {"find_bad_pixels": False},
+            "detector": corrections | {"find_bad_pixels": False},
             "scan": {"binning": None},
             "counting": None,
             "detectors": None,
@@ -35,16 +35,21 @@ class Role:
         }
 
     def outcome(self, scan: Acquisition) -> dict[str, Any]:
-        """Settings for the scans that follow. A dark or probe is saved beside the scan's file."""
+        """Settings for the scans that follow. A dark or probe is saved beside the scan's file.
+
+        Raises InputError with the reason if the scan cannot serve.
+        """
         products = scan.processing.products
         if products is None or scan.target is None:
-            raise InputError(f"the scan cannot serve as the {self.kind}: it has no results")
+            raise InputError("it has no results")
         if self.kind == "standard":
             return {"calibration": {"file": str(scan.target), "standard": None}}
         path = scan.target.with_name(f"{scan.target.stem}_{self.kind}.npy")
         if self.kind == "dark":
-            frames_summed = scan.plan.layout.slots_per_position
-            np.save(path, products.accumulators["images"].pattern("dp_mean") / frames_summed)
+            images = products.accumulators["images"]
+            if images.failure or not images.frame_count:
+                raise InputError("it has no mean pattern")
+            np.save(path, images.pattern("dp_mean") / scan.plan.layout.slots_per_position)
             return {"detector": {"dark": str(path), "dark_edge": None}}
         template = products.setup.beam.template
         positions = np.flatnonzero(scan.processing.readable())[: sample_size(scan.plan)]
@@ -52,6 +57,6 @@ class Role:
             raw = read_raw(scan.storage.frames, scan.plan.layout, positions)
             template = survey(scan.plan, raw, vacuum=raw).beam.template
         if template is None:
-            raise InputError("the scan cannot serve as the probe: it shows no beam")
+            raise InputError("it shows no beam")
         np.save(path, template)
         return {"probe": {"file": str(path), "region": None, "radius": None}}

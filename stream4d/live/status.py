@@ -95,7 +95,7 @@ class StatusReader:
         free_bytes = None
         with contextlib.suppress(OSError):
             free_bytes = shutil.disk_usage(pipeline.out).free
-        serial, scan = pipeline.serial, pipeline.shown
+        serial, scan, role = pipeline.serial, pipeline.shown, pipeline.settings.next_scan.role
         return Status(
             source=pipeline.address,
             out=pipeline.out,
@@ -107,27 +107,24 @@ class StatusReader:
             waiting=finisher.waiting,
             finished=tuple(progress.path for progress in finisher.finished.copy()),
             failures=tuple(finisher.failures),
-            next_role=pipeline.role.kind if pipeline.role else "",
+            next_role=role.kind if role else "",
         )
 
     def _scan_status(self, scan: Acquisition, serial: int) -> ScanStatus:
         if serial != self._serial:
             self._serial, self._history, self._health = serial, deque(), (0.0, [])
-        frame_counts, products, running = (
-            scan.frame_counts,
-            scan.processing.products,
-            not scan.ended_by,
-        )
+        frame_counts, products = scan.frame_counts, scan.processing.products
+        running = not scan.ended_by
         layout, received, rate = frame_counts.layout, frame_counts.received, self._rate(scan)
         accumulators = (
-            [t for t in products.accumulators.values() if not t.failure] if products else []
+            [a for a in products.accumulators.values() if not a.failure] if products else []
         )
         done = min((accumulator.frame_count for accumulator in accumulators), default=0)
         analysed_share = layout.position_count * layout.slots_per_position / layout.slot_count
         if products and time.monotonic() - self._health[0] > _HEALTH_SECONDS:
             self._health = (time.monotonic(), health_warnings(products))
         warnings = scan.storage.warnings.copy()
-        if not scan.processing.behind:  # the file keeps it; the operator need not once it is past
+        if not scan.processing.behind:  # it has caught up; the file still keeps the warning
             warnings.pop("behind", None)
         return ScanStatus(
             serial=serial,

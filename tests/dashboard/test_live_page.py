@@ -1,7 +1,7 @@
 """The dashboard on a running pipeline. The camera is driven by hand, so scans can be held."""
 
 import io
-import time
+import socket
 import tomllib
 from pathlib import Path
 
@@ -13,7 +13,7 @@ import stream4d
 from stream4d.analysis.disks import bragg_vector_map
 from stream4d_sim import Detector, simulate
 from support.browser import opened
-from support.streams import Served, WireCamera, wait_for
+from support.streams import PATIENCE_SECONDS, Served, WireCamera, wait_for
 
 ROWS, COLS = 12, 16
 HALF = ROWS * COLS // 2
@@ -33,7 +33,7 @@ class Microscope:
         self.pages = []
 
     def begin(self, cube, sent=HALF, name="", settings=None, **start):
-        self.pipeline.overrides |= settings or {}
+        self.pipeline.settings.change(settings or {})
         self.count += 1
         self.name, self.sent = name or f"scan-{self.count}", 0
         self.frames = cube.reshape(-1, *cube.shape[2:])
@@ -63,7 +63,8 @@ def running(tmp_path_factory):
 
 @pytest.fixture
 def scope(running):
-    running.pipeline.overrides = dict(QUIET)
+    settings = running.pipeline.settings
+    settings.change(dict.fromkeys(settings.overrides) | {"scan.timeout": 600, "analyses": []})
     yield running
     if running.name:
         running.finish().close()
@@ -173,7 +174,7 @@ def test_a_position_or_region_shows_its_pattern_and_disks(page, scope, crystal):
 
 def test_a_detector_is_added_dragged_and_resized_and_stays_for_the_next_scan(page, scope, crystal):
     def saved():
-        return scope.pipeline.overrides.get("detectors", {}).get("d1", {})
+        return scope.pipeline.settings.overrides.get("detectors", {}).get("d1", {})
 
     scope.begin(crystal)
     page.choose("Add a detector", "circle")
@@ -223,9 +224,9 @@ def test_the_disk_threshold_shows_at_once_and_applies_to_the_whole_scan(page, sc
     before = page.disk_count()
     page.get_by_label("Disk threshold", exact=True).fill("20")
     fewer = wait_for(lambda: page.disk_count() < before and page.disk_count())
-    assert "disks" not in scope.pipeline.overrides
+    assert "disks" not in scope.pipeline.settings.overrides
     page.press("Apply")
-    wait_for(lambda: scope.pipeline.overrides.get("disks") == {"threshold": 20})
+    wait_for(lambda: scope.pipeline.settings.overrides.get("disks") == {"threshold": 20})
     with scope.finish() as results:
         assert len(results.peaks(ROWS // 2 - 1, COLS - 1)) == fewer
 
@@ -254,10 +255,10 @@ def test_live_dpc_finds_its_rotation_and_follows_the_controls(page, scope):
     page.until("real", lambda pixels: abs(agreement(pixels)) < 0.5)
     page.press("Keep")
     page.sees("#notice", "This scan and the next")
-    assert scope.pipeline.overrides["calibration"] == {"rotation_deg": -140, "flip": True}
+    assert scope.pipeline.settings.overrides["calibration"] == {"rotation_deg": -140, "flip": True}
     page.press("Auto", "#controls")
     page.until("real", lambda pixels: agreement(pixels) > 0.85)
-    assert not scope.pipeline.overrides["calibration"]
+    assert not scope.pipeline.settings.overrides["calibration"]
 
 
 def test_one_click_takes_the_next_scan_as_dark_probe_or_standard(page, scope):
@@ -271,17 +272,17 @@ def test_one_click_takes_the_next_scan_as_dark_probe_or_standard(page, scope):
 
     vacuum = simulate("vacuum", scan_shape=(3, 4), frame_shape=(32, 40)).datacube() + 100
     take("Dark", np.full_like(vacuum, 100))
-    assert (np.load(scope.pipeline.overrides["detector"]["dark"]) == 100).all()
+    assert (np.load(scope.pipeline.settings.overrides["detector"]["dark"]) == 100).all()
     take("Probe", vacuum)
-    assert Path(scope.pipeline.overrides["probe"]["file"]).exists()
+    assert Path(scope.pipeline.settings.overrides["probe"]["file"]).exists()
     page.choose("Material", "Al")
     standard = take("Standard", vacuum)
     assert standard.settings["calibration"]["standard"] == "Al"
-    assert scope.pipeline.overrides["calibration"]["file"] == str(standard.path)
+    assert scope.pipeline.settings.overrides["calibration"]["file"] == str(standard.path)
     page.press("Dark ✓")
     page.click('#camera [aria-pressed="true"]')
     page.counts('#camera [aria-pressed="true"]', 0)
-    assert scope.pipeline.role is None
+    assert scope.pipeline.settings.next_scan.role is None
 
 
 def test_losses_and_warnings_are_in_plain_words_and_text_stays_text(page, scope):
@@ -316,9 +317,11 @@ def test_counting_shows_its_histogram_thresholds_and_too_high_a_dose(page, scope
 
 
 def test_stages_show_progress_then_figures_and_earlier_scans_can_be_browsed(
-    page, scope, crystal, tmp_path, extensions
+    page, scope, crystal, extensions
 ):
-    gate = tmp_path / "go"
+    gate = socket.create_server(("127.0.0.1", 0))
+    gate.settimeout(PATIENCE_SECONDS)
+    gate_address = gate.getsockname()
 
     @stream4d.register
     class Brightest(stream4d.Operator):
@@ -334,8 +337,8 @@ def test_stages_show_progress_then_figures_and_earlier_scans_can_be_browsed(
         makes = ("half_total",)
 
         def run(self, scan):
-            while not gate.exists():
-                time.sleep(0.02)
+            with socket.create_connection(gate_address) as held:
+                held.recv(1)
             return stream4d.StageOutput({"half_total": scan["image_total"] / 2}, {"parts": 2})
 
     scope.begin(crystal, settings={"analyses": ["halved"]})
@@ -344,7 +347,8 @@ def test_stages_show_progress_then_figures_and_earlier_scans_can_be_browsed(
     scope.send(2 * HALF)
     page.click("#tabs .running:has-text('Halved')")
     page.sees("#about", "Running")
-    gate.touch()
+    with gate:
+        gate.accept()[0].close()
     with scope.finish() as results:
         earlier = results.path.name
     page.counts('#tiles [data-key="half_total"]', 1)
