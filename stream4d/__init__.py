@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from stream4d.model.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from stream4d.api.analysis import analyze, rerun
     from stream4d.api.camera import Camera
@@ -23,8 +25,6 @@ if TYPE_CHECKING:
     from stream4d.model.errors import InputError
     from stream4d.stages.scan import Scan, Skip
     from stream4d.stages.stage import Stage, StageOutput
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Batch",

@@ -8,10 +8,10 @@ import queue
 import socket
 import sys
 import threading
-from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
+
+from stream4d_dashboard.site import Site
 
 Question = tuple[str, tuple[Any, ...]]
 Answer = tuple[Any, Exception | None]
@@ -20,16 +20,6 @@ _questions: queue.SimpleQueue[Question] = queue.SimpleQueue()
 _answers: queue.SimpleQueue[Answer] = queue.SimpleQueue()
 _asking = threading.Lock()
 _started = threading.Event()
-
-
-@dataclass(frozen=True)
-class Site:
-    """What is served. `token` is empty where none is needed; `live` says there is a pipeline."""
-
-    folder: Path
-    file: Path | None
-    token: str
-    live: bool
 
 
 class RemoteMonitor:

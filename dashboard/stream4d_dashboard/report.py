@@ -7,8 +7,8 @@ from pathlib import Path
 import tomli_w
 from markupsafe import Markup
 
-from stream4d import __version__
 from stream4d.formats.results import Results
+from stream4d.model.version import __version__
 from stream4d_dashboard.figures.gallery import Gallery
 from stream4d_dashboard.figures.kinds import Figure
 from stream4d_dashboard.figures.looks import in_usual_order, stage_title

@@ -21,6 +21,7 @@ from typing import TYPE_CHECKING, Any
 from stream4d.finalize.helper_process import POLL_SECONDS, Died, HelperProcess
 from stream4d.model.errors import InputError
 from stream4d_dashboard import link
+from stream4d_dashboard.site import Site
 
 if TYPE_CHECKING:
     from stream4d.live.monitor import Monitor
@@ -69,7 +70,7 @@ class Dashboard:
             log.info("port %d is in use, so the dashboard takes %d", port, bound_port)
         token = secrets.token_urlsafe(24) if require_token or needs_token(address) else ""
         self.url = f"http://{_reachable_name(address)}:{bound_port}/{token and f'?token={token}'}"
-        self._site = link.Site(folder.absolute(), file, token, live=monitor is not None)
+        self._site = Site(folder.absolute(), file, token, live=monitor is not None)
         self._monitor, self._closed = monitor, threading.Event()
         shared = () if sys.platform == "win32" else (self._socket.fileno(),)
         self._helper = HelperProcess(background=False, inherit=shared)

@@ -6,22 +6,14 @@ Nothing here shares geometry or sign code with the analysis that it tests.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from stream4d_sim.specimens import SPECIMENS
+
 if TYPE_CHECKING:
     from stream4d_sim.detector import Detector
     from stream4d_sim.scan import SimulatedScan, simulate
     from stream4d_sim.senders.faults import Faults
 
 __all__ = ["SPECIMENS", "Detector", "Faults", "SimulatedScan", "simulate"]
-
-SPECIMENS = {
-    "crystal": "strained silicon with inclusions, dislocations and a quantum well",
-    "twins": "twinned grains of silicon",
-    "gold": "polycrystalline gold, a calibration standard",
-    "glass": "amorphous silicon",
-    "atomic": "a thin phase object at atomic resolution",
-    "vacuum": "the probe alone",
-    "layered": "a crystal under layers of crystallites and glass",
-}
 
 # Loaded on first use, so that a command's help does not wait for NumPy and numba.
 _MODULES = {

@@ -13,10 +13,10 @@ import numpy as np
 from stream4d.model.errors import InputError
 from stream4d.model.events import ScanStart
 from stream4d.model.limits import check_scan
-from stream4d_sim import SPECIMENS
 from stream4d_sim.detector import Detector
 from stream4d_sim.optics import Optics
 from stream4d_sim.readout import Readout
+from stream4d_sim.specimens import SPECIMENS
 from stream4d_sim.specimens.base import Specimen
 from stream4d_sim.specimens.kinematic import draw_probe
 

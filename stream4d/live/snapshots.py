@@ -43,7 +43,7 @@ class Snapshot:
 
     Attributes
     ----------
-    pressed
+    busy
         Work is queued or put off, or the cores are nearly full: viewers should leave them alone.
     setup
         Given only when the cursor's is out of date.
@@ -52,7 +52,7 @@ class Snapshot:
     """
 
     status: Status
-    pressed: bool = False
+    busy: bool = False
     cursor: Cursor | None = None
     setup: Setup | None = None
     rows: np.ndarray = field(default_factory=lambda: np.zeros(0, int))

@@ -5,11 +5,11 @@ import math
 from typing import Any, Literal
 
 from stream4d.live.monitor import Monitor, detector_change
+from stream4d.live.provisional.dpc import Orientation
 from stream4d.live.roles import Role
 from stream4d.model.errors import InputError
 from stream4d.model.setup import Setup
 from stream4d_dashboard.app import shapes
-from stream4d_dashboard.app.derived import Orientation
 from stream4d_dashboard.app.draft import Draft
 from stream4d_dashboard.app.pane import Pane
 from stream4d_dashboard.app.selection import Selection

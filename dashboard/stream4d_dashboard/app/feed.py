@@ -10,8 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from stream4d.analysis.correction import counting_histogram
 from stream4d.live.monitor import Monitor
+from stream4d.live.provisional.calibration import provisional_calibration
+from stream4d.live.provisional.dpc import ProvisionalDpc
+from stream4d.live.provisional.patterns import pixel_histogram
+from stream4d.live.provisional.strain import LiveStrain
 from stream4d.live.snapshots import Cursor, Snapshot, map_step
 from stream4d.live.status import ScanStatus, Status
 from stream4d.model.batch import Points
@@ -19,15 +22,14 @@ from stream4d.model.calibration import Calibration
 from stream4d.model.data import RealSlice, Result
 from stream4d.model.setup import Setup
 from stream4d_dashboard.app.background import Background
-from stream4d_dashboard.app.derived import LiveStrain, Phase, expected_calibration, phase_of
-from stream4d_dashboard.app.subject import Subject
+from stream4d_dashboard.app.subject import Subject, dpc_note
 from stream4d_dashboard.scene import Scene
 
 _FRESH_SECONDS = 0.03
 _PATTERN_SECONDS = 0.5
 _PATTERN_BYTES_PER_SECOND = 1e7
 _SETTINGS_SECONDS = 1.0
-# The share of a core for each derived product: as a rule, and when the pipeline is pressed.
+# The share of a core for each provisional result: as a rule, and when the pipeline is busy.
 _SHARES = {False: 0.04, True: 0.005}
 
 
@@ -37,16 +39,16 @@ class News:
 
     Attributes
     ----------
-    pressed_seconds
+    busy_seconds
         For how long the pipeline has needed all the cores.
     settings
         Those that the next scan will be given.
     """
 
     status: Status
-    pressed_seconds: float
+    busy_seconds: float
     subject: Subject | None
-    phase: Phase | None
+    phase: ProvisionalDpc | None
     settings: Mapping[str, Any]
 
 
@@ -72,7 +74,7 @@ class Feed:
         self._news: News | None = None
         self._mirror: _Mirror | None = None
         self._read_at = self._settings_at = -np.inf
-        self._pressed_since: float | None = None
+        self._busy_since: float | None = None
         self._settings: Mapping[str, Any] = {}
 
     def news(self, *, afresh: bool = False) -> News:
@@ -87,9 +89,9 @@ class Feed:
         self._read_at = now = time.monotonic()
         scan, mirror = snapshot.status.scan, self._mirror
         # A viewer who has just acted wants to see what follows.
-        pressing = snapshot.pressed and not afresh
-        self._pressed_since = (self._pressed_since or now) if pressing else None
-        pressed = now - (self._pressed_since or now)
+        still_busy = snapshot.busy and not afresh
+        self._busy_since = (self._busy_since or now) if still_busy else None
+        busy_seconds = now - (self._busy_since or now)
         if afresh or now - self._settings_at > _SETTINGS_SECONDS:
             self._settings, self._settings_at = self.monitor.settings(), now
         if mirror and (not scan or scan.serial != mirror.frames.serial):
@@ -98,22 +100,22 @@ class Feed:
             mirror = _Mirror(LiveFrames(self.monitor, scan.serial), snapshot.setup)
         self._mirror = mirror
         if not scan or not mirror:
-            return News(snapshot.status, pressed, None, None, self._settings)
+            return News(snapshot.status, busy_seconds, None, None, self._settings)
         subject = mirror.update(snapshot, scan)
-        return News(snapshot.status, pressed, subject, mirror.phase.value, self._settings)
+        return News(snapshot.status, busy_seconds, subject, mirror.phase.value, self._settings)
 
 
 class _Mirror:
-    """One scan's products, kept up row by row, and what is derived from them."""
+    """One scan's products, kept up row by row, and its provisional results."""
 
     def __init__(self, frames: LiveFrames, setup: Setup) -> None:
         self.frames, self._setup = frames, setup
         self._calibration = Calibration()
         self.cursor: Cursor | None = None
-        self.phase: Background[Phase | None] = Background()
+        self.phase: Background[ProvisionalDpc | None] = Background()
         self._strain: Background[dict[str, Result]] = Background()
         self._histogram: Background[Mapping[str, Result]] = Background()
-        self._lattices = LiveStrain(setup, frames)
+        self._live_strain = LiveStrain(setup, frames)
         self._maps: dict[str, RealSlice] = {}
         self._patterns: dict[str, Result] = {}
         self._version, self._patterns_version, self._patterns_due = 0, 0, -np.inf
@@ -136,15 +138,15 @@ class _Mirror:
             self._subject = Subject(path, self._scene(scan), self._setup, self.frames, None, latest)
             self._made_from = made_from
         if scan.path not in snapshot.status.finished:
-            self._derive(self._subject, pressed=snapshot.pressed)
+            self._request_provisional(self._subject, busy=snapshot.busy)
         return self._subject
 
     def _take(self, snapshot: Snapshot) -> None:
         self.cursor = snapshot.cursor
         if setup := snapshot.setup:
             if setup.settings.disks != self._setup.settings.disks:
-                self._lattices = LiveStrain(setup, self.frames)
-            self._setup, self._calibration = setup, expected_calibration(setup)
+                self._live_strain = LiveStrain(setup, self.frames)
+            self._setup, self._calibration = setup, provisional_calibration(setup)
         elif not len(snapshot.rows) and snapshot.maps.keys() == self._maps.keys():
             return
         step = map_step(self._setup.scan_shape)
@@ -163,8 +165,8 @@ class _Mirror:
         results = {**self._maps, **self._patterns, **strain, **(self._histogram.value or {})}
         notes = dict.fromkeys(strain, "provisional")
         if phase:
-            results |= phase.results
-            notes["dpc_phase"] = phase.note
+            results |= phase.as_results()
+            notes["dpc_phase"] = dpc_note(phase)
         thresholds = {
             "counting_threshold": setup.correction.threshold,
             "counting_xray_threshold": setup.correction.xray_threshold,
@@ -180,18 +182,20 @@ class _Mirror:
             notes=notes,
         )
 
-    def _derive(self, subject: Subject, *, pressed: bool) -> None:
-        scene, version, share = subject.scene, self._version, _SHARES[pressed]
-        self.phase.request(version, partial(phase_of, scene, None), share=share)
-        # Strain is by far the dearest, and a pressed pipeline is late with its disks anyway.
-        if subject.finds_disks and not pressed:
+    def _request_provisional(self, subject: Subject, *, busy: bool) -> None:
+        scene, version, share = subject.scene, self._version, _SHARES[busy]
+        self.phase.request(version, subject.dpc, share=share)
+        # Strain is by far the slowest, and a busy pipeline is late with its disks anyway.
+        if subject.finds_disks and not busy:
             calibration = scene.calibration
             if (phase := self.phase.value) and calibration.rotation_deg is None:
-                calibration = dataclasses.replace(calibration, **vars(phase.orientation))
-            self._strain.request(version, partial(self._lattices.update, calibration), share=share)
+                calibration = phase.orientation.applied_to(calibration)
+            self._strain.request(
+                version, partial(self._live_strain.update, calibration), share=share
+            )
         if self._setup.correction.counting:
-            self._histogram.request(version, self._count, share=share / 2)
+            self._histogram.request(version, self._histogram_of_sample, share=share / 2)
 
-    def _count(self) -> Mapping[str, Result]:
+    def _histogram_of_sample(self) -> Mapping[str, Result]:
         raw = self.frames.monitor.raw_sample(self.frames.serial)
-        return {} if raw is None else counting_histogram(raw, self._setup.correction).as_results()
+        return {} if raw is None else pixel_histogram(raw, self._setup)

@@ -2,22 +2,21 @@
 
 import time
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 from markupsafe import Markup
 
-from stream4d.analysis.disks.finder import DiskFinder, make_finder
+from stream4d.live.provisional.patterns import disks_at_threshold, radial_mean
+from stream4d.model.calibration import Calibration
 from stream4d.model.data import DiffractionSlice
 from stream4d.model.setup import Setup
 from stream4d_dashboard.app import controls, header, shapes, tiles
-from stream4d_dashboard.app.derived import Rings
 from stream4d_dashboard.app.pane import Drawing, Pane
 from stream4d_dashboard.app.subject import Subject
 from stream4d_dashboard.app.viewer import Viewer
 from stream4d_dashboard.app.widgets import button, group, remark
 from stream4d_dashboard.figures.gallery import Gallery
-from stream4d_dashboard.figures.kinds import Figure, Picture
+from stream4d_dashboard.figures.kinds import Chart, Figure, Picture
 from stream4d_dashboard.figures.looks import CENTRED
 from stream4d_dashboard.figures.markup import NOTHING, html, stage_summary
 from stream4d_dashboard.figures.summary import stage_values
@@ -26,8 +25,6 @@ TILES = [f"tile{number}" for number in range(tiles.CELLS)]
 PANES = ["real", "diffraction", "profile", *TILES]
 _SMALL_SECONDS = 1.0
 _OVERDUE_SECONDS = 5.0
-
-_rings = lru_cache(maxsize=4)(Rings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,8 +162,7 @@ class Screen:
             return stored
         threshold = threshold or setup.settings.disks.threshold
         if not self._tried or self._tried[0] is not frame or self._tried[1] != threshold:
-            found = _finder(setup, threshold).find(np.ascontiguousarray(frame[None], np.float32))
-            self._tried = frame, threshold, found.data
+            self._tried = frame, threshold, disks_at_threshold(frame, setup, threshold)
         return self._tried[2]
 
     def _small_panes(self) -> list[Markup]:
@@ -184,8 +180,8 @@ class Screen:
         path = viewer.subject.path if viewer.subject else None
         if path != self._tiled:  # the last scan's tiles are overdue, and go a few at a time
             self._tiled, self._drawn_at = path, dict.fromkeys(PANES, -np.inf)
-        patient = viewer.changing
-        behind = [pane for pane, figure in wanted.items() if patient and pane.is_behind(figure)]
+        take_turns = viewer.changing
+        behind = [pane for pane, figure in wanted.items() if take_turns and pane.is_behind(figure)]
         ages = {pane: now - self._drawn_at[pane.name] for pane in behind}
         oldest = sorted(behind, key=ages.__getitem__, reverse=True)
         due = [pane for pane in oldest[:1] if ages[pane] > _SMALL_SECONDS]
@@ -221,7 +217,7 @@ class Screen:
         ):
             return self._profile.figure
         self._profiled = pattern.data
-        return _rings(subject.setup, subject.scene.calibration).chart(pattern)
+        return _profile_chart(pattern, subject.setup, subject.scene.calibration)
 
     def _tab_content(self) -> tuple[list[Figure], Markup]:
         viewer, stages = self._viewer, header.stages_of(self._viewer)
@@ -243,10 +239,14 @@ class Screen:
         return [], html(template, "Running…" if running else "Waiting for its turn…", share)
 
 
-@lru_cache(maxsize=4)
-def _finder(setup: Setup, threshold: float) -> DiskFinder:
-    settings = setup.settings.disks.model_copy(update={"threshold": threshold})
-    return make_finder(setup.beam, setup.bad_pixels, settings)
+def _profile_chart(pattern: Picture, setup: Setup, calibration: Calibration) -> Chart | None:
+    if pattern.data.shape != setup.frame_shape or pattern.data.dtype.kind == "c":
+        return None
+    mean, size = radial_mean(pattern.data, setup, calibration), calibration.q_pixel_size
+    q = np.arange(len(mean)) * (size or 1.0)
+    label, note = "q (Å⁻¹)" if size else "radius (px)", pattern.title.lower()
+    log = pattern.log and bool((mean > 0).any())
+    return Chart("radial", "Radial profile", q, {"": mean}, label, pattern.units, log, note=note)
 
 
 def _is_as_recorded(picture: Picture, subject: Subject) -> bool:

@@ -30,7 +30,7 @@ from stream4d_dashboard.figures.markup import asset
 from stream4d_dashboard.figures.plots import ChartPlot, PixelPlot
 
 _SCREEN_SECONDS = 0.1
-_PRESSED_SECONDS = 3.0
+_SLOWEST_SCREEN_SECONDS = 3.0
 _BURST_SECONDS = 0.4  # as when a scan's first frames are surveyed and caught up
 
 
@@ -76,7 +76,7 @@ class Session:
         self._thread = threading.Thread(target=self._run, name="viewer", daemon=True)
         self._canvases = {name: Canvas(name) for name in PANES}
         self._wire, self._count, self._painted = Wire(name="wire"), 0, True
-        self._wire.on_change("orders", self._hear)
+        self._wire.on_change("orders", self._receive)
         self._wire.js_on_change("elements", CustomJS(code="stream4d.receive(cb_obj.elements)"))
         ready = CustomJS(args={"wire": self._wire}, code="stream4d.start(wire)")
         document.js_on_event(DocumentReady, ready)
@@ -89,7 +89,7 @@ class Session:
         style = asset("figures.css") + asset("dashboard.css")
         document.template_variables.update(style=style, script=asset("dashboard.js"), tiles=TILES)
 
-    def _hear(self, attr: str, old: str, new: str) -> None:
+    def _receive(self, attr: str, old: str, new: str) -> None:
         for order in json.loads(new)["orders"]:
             self._orders.put(order)
         if self._thread.ident is None:
@@ -106,14 +106,14 @@ class Session:
             if order is None:
                 return
             if order:
-                acted |= self._obey(*order)
+                acted |= self._perform(*order)
                 due = 0.0 if acted else due
             else:
                 began = time.monotonic()
                 self._update(afresh=acted)
                 due, acted = began + self._interval(), False
 
-    def _obey(self, name: str, *arguments: Any) -> bool:
+    def _perform(self, name: str, *arguments: Any) -> bool:
         """Whether the screen may have to change."""
         if name == "painted":
             self._painted = True
@@ -128,9 +128,9 @@ class Session:
         return True
 
     def _interval(self) -> float:
-        """The longer the pipeline is pressed the rarer the screens, so a burst costs little."""
-        pressed = self._viewer.news.pressed_seconds if self._viewer.news else 0.0
-        return min(max(_SCREEN_SECONDS, 3 * (pressed - _BURST_SECONDS)), _PRESSED_SECONDS)
+        """The longer the pipeline is busy the rarer the screens, so a burst costs little."""
+        busy = self._viewer.news.busy_seconds if self._viewer.news else 0.0
+        return min(max(_SCREEN_SECONDS, 3 * (busy - _BURST_SECONDS)), _SLOWEST_SCREEN_SECONDS)
 
     def _update(self, *, afresh: bool) -> None:
         try:

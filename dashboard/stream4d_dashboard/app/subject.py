@@ -2,24 +2,12 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
 
-import numpy as np
-
+from stream4d.live.provisional.dpc import Orientation, ProvisionalDpc, provisional_dpc
+from stream4d.live.provisional.frames import FrameAccess
 from stream4d.live.snapshots import Pattern
-from stream4d.model.batch import Points
 from stream4d.model.setup import Setup
 from stream4d_dashboard.scene import Scene
-
-
-class Frames(Protocol):
-    """A scan's frames and disks, by flat position. See `Monitor` for each method."""
-
-    def ready(self, region: tuple[slice, slice]) -> tuple[np.ndarray, np.ndarray]: ...
-
-    def frame_sum(self, positions: np.ndarray) -> tuple[np.ndarray, int]: ...
-
-    def peaks(self, positions: np.ndarray) -> Points: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +29,7 @@ class Subject:
     path: Path
     scene: Scene
     setup: Setup | None
-    frames: Frames
+    frames: FrameAccess
     stamp: tuple[int, ...] | None = None
     latest: Pattern | None = None
 
@@ -52,3 +40,15 @@ class Subject:
     @property
     def finds_disks(self) -> bool:
         return self.setup is not None and not self.setup.beam.no_disks_reason
+
+    def dpc(self, chosen: Orientation | None = None) -> ProvisionalDpc | None:
+        """Too slow to ask for between two screens."""
+        scene, filters = self.scene, self.setup.settings.dpc if self.setup else None
+        return provisional_dpc(scene.results, scene.scan_shape, scene.calibration, filters, chosen)
+
+
+def dpc_note(dpc: ProvisionalDpc) -> str:
+    """The remark in its images' captions."""
+    if dpc.source == "chosen":
+        return f"at {dpc.orientation.rotation_deg:g}°" + ", mirrored" * dpc.orientation.flip
+    return "rotation unknown" if dpc.source == "unknown" else "provisional"

@@ -5,18 +5,18 @@ import time
 from functools import partial
 from pathlib import Path
 
-from stream4d.analysis.detectors import virtual_detectors
+from stream4d.live.provisional.dpc import Orientation, ProvisionalDpc
+from stream4d.live.provisional.patterns import detector_shapes
 from stream4d.live.status import ScanStatus
 from stream4d.model.errors import InputError
 from stream4d_dashboard.app.background import Background
-from stream4d_dashboard.app.derived import Orientation, Phase, phase_of
 from stream4d_dashboard.app.draft import Draft
 from stream4d_dashboard.app.feed import Feed, News
 from stream4d_dashboard.app.library import Library, open_subject
 from stream4d_dashboard.app.pane import Pane
 from stream4d_dashboard.app.selection import Selection
 from stream4d_dashboard.app.shapes import Shape
-from stream4d_dashboard.app.subject import Subject
+from stream4d_dashboard.app.subject import Subject, dpc_note
 from stream4d_dashboard.figures.gallery import Gallery
 from stream4d_dashboard.figures.kinds import Window
 
@@ -56,7 +56,7 @@ class Viewer:
         self.detectors: dict[str, Shape] = {}
         self.problem = ""
         self._notice = ("", 0.0)
-        self._phase: Background[Phase | None] = Background()
+        self._phase: Background[ProvisionalDpc | None] = Background()
         self._parts: tuple[object, ...] = ()
 
     @property
@@ -167,7 +167,7 @@ class Viewer:
     def _assemble(self, saved: Subject | None, live: Subject | None) -> None:
         base, phase = saved or live, None
         if base and self.orientation:
-            work = partial(phase_of, base.scene, self.orientation)
+            work = partial(base.dpc, self.orientation)
             self._phase.request((base, self.orientation), work, share=0.3 if self.moving else 1)
             phase = self._phase.value
         if self._parts == (saved, live, phase):
@@ -176,16 +176,13 @@ class Viewer:
         if saved and live:
             subject = _with_live_changes(saved, live)
         if subject and phase:
-            scene = subject.scene
-            notes = {**scene.notes, **dict.fromkeys(phase.results, phase.note)}
-            scene = dataclasses.replace(
-                scene, results={**scene.results, **phase.results}, notes=notes
-            )
+            scene, images = subject.scene, phase.as_results()
+            notes = {**scene.notes, **dict.fromkeys(images, dpc_note(phase))}
+            scene = dataclasses.replace(scene, results={**scene.results, **images}, notes=notes)
             subject = dataclasses.replace(subject, scene=scene)
         setup = subject and subject.setup
         if setup is not (self.subject and self.subject.setup):
-            detectors = virtual_detectors(setup) if setup else {}
-            self.detectors = {name: d.model_dump(mode="json") for name, d in detectors.items()}
+            self.detectors = detector_shapes(setup) if setup else {}
         if not subject or not self.gallery or self.gallery.scene is not subject.scene:
             self.gallery = Gallery(subject.scene) if subject else None
         self.subject = subject

@@ -28,7 +28,7 @@ from stream4d.model.errors import InputError
 from stream4d_dashboard.app.feed import Feed
 from stream4d_dashboard.app.library import Library, open_subject
 from stream4d_dashboard.app.session import Session
-from stream4d_dashboard.link import Site
+from stream4d_dashboard.site import Site
 
 _SERVED = re.compile(r"/(|ws|settings\.toml|reports/[^/]+\.html|static/js/bokeh(\.min)?\.js)")
 

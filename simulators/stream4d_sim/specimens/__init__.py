@@ -1,1 +1,11 @@
 """One module per specimen, each with `defaults(options)` and `build(optics, rng, ...)`."""
+
+SPECIMENS = {
+    "crystal": "strained silicon with inclusions, dislocations and a quantum well",
+    "twins": "twinned grains of silicon",
+    "gold": "polycrystalline gold, a calibration standard",
+    "glass": "amorphous silicon",
+    "atomic": "a thin phase object at atomic resolution",
+    "vacuum": "the probe alone",
+    "layered": "a crystal under layers of crystallites and glass",
+}

@@ -1,0 +1,115 @@
+"""DPC of the part of a scan that has come, or at a rotation that is being tried."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from stream4d.analysis.calibration.surface import fit_surface
+from stream4d.live.snapshots import map_step
+from stream4d.model.calibration import Calibration
+from stream4d.model.data import RealSlice, Result
+from stream4d.model.settings.phase import DpcSettings
+from stream4d.stages.calibration.curl import fit_curl
+from stream4d.stages.phase.integration import dpc_images
+
+_MOST_POSITIONS = 2**15
+_MOST_POSITIONS_CHOSEN = 2**17
+"""A rotation that is being tried is worth more detail than a map that is soon replaced."""
+_ITERATIONS = 4
+"""Fewer than the stage's: the rest change the image by a few per cent."""
+
+RotationSource = Literal["chosen", "calibration", "curl", "unknown"]
+
+
+@dataclass(frozen=True)
+class Orientation:
+    """The rotation and mirror between detector and scan."""
+
+    rotation_deg: float
+    flip: bool
+
+    def applied_to(self, calibration: Calibration) -> Calibration:
+        return replace(calibration, rotation_deg=self.rotation_deg, flip=self.flip)
+
+
+@dataclass(frozen=True, eq=False)
+class ProvisionalDpc:
+    """DPC images, NaN where not yet scanned. They may be thinned, but cover the whole scan.
+
+    Attributes
+    ----------
+    deflection
+        x + iy, in scan axes.
+    orientation, source
+        What they were made with, and where that came from. An unknown rotation is taken as 0°.
+    """
+
+    deflection: RealSlice
+    phase: RealSlice
+    orientation: Orientation
+    source: RotationSource
+
+    def as_results(self) -> dict[str, Result]:
+        return {"com": self.deflection, "dpc_phase": self.phase}
+
+
+def provisional_dpc(
+    maps: Mapping[str, Result],
+    scan_shape: tuple[int, int],
+    calibration: Calibration,
+    filters: DpcSettings | None = None,
+    chosen: Orientation | None = None,
+) -> ProvisionalDpc | None:
+    """DPC from the live maps, which may be thinned. None until two positions have come."""
+    if not {"com_x", "com_y"} <= maps.keys():
+        return None
+    step = map_step(maps["com_x"].data.shape, _MOST_POSITIONS_CHOSEN if chosen else _MOST_POSITIONS)
+    com = np.stack([maps[f"com_{axis}"].data[::step, ::step] for axis in "xy"]).astype(float)
+    known = np.isfinite(com).all(axis=0)
+    if known.sum() < 2:
+        return None
+    rows = slice(0, int(np.flatnonzero(known.any(axis=1))[-1]) + 1)
+    dark_field = None
+    if "image_adf" in maps:
+        dark_field = np.where(known, maps["image_adf"].data[::step, ::step], np.nan)[rows]
+    # The origin is fitted only at the scan's end, so the centre of mass's own baseline stands in.
+    origin = fit_surface(com[:, rows], max_degree=1)
+    offsets = com[:, rows] - origin.values
+    orientation, source = _orientation(offsets, dark_field, calibration, chosen)
+    images = dpc_images(
+        com[0, rows],
+        com[1, rows],
+        orientation.applied_to(calibration),
+        filters or DpcSettings(),
+        descan_degree=origin.degree,
+        stride=max(scan_shape) / max(known.shape),
+        iterations=_ITERATIONS,
+    )
+    deflection, phase = np.full(known.shape, np.nan, np.complex64), np.full(known.shape, np.nan)
+    deflection[rows] = images.deflection_x.data + 1j * images.deflection_y.data
+    phase[rows] = images.phase.data
+    return ProvisionalDpc(
+        RealSlice(deflection, images.deflection_x.units),
+        RealSlice(phase, images.phase.units),
+        orientation,
+        source,
+    )
+
+
+def _orientation(
+    offsets: np.ndarray,
+    dark_field: np.ndarray | None,
+    calibration: Calibration,
+    chosen: Orientation | None,
+) -> tuple[Orientation, RotationSource]:
+    if chosen:
+        return chosen, "chosen"
+    if calibration.rotation_deg is not None:
+        return Orientation(calibration.rotation_deg, bool(calibration.flip)), "calibration"
+    ellipse = calibration.ellipse_correction()
+    found = fit_curl(offsets, ellipse, dark_field, flip=calibration.flip).constrained
+    if found.doubt:
+        return Orientation(0.0, bool(calibration.flip)), "unknown"
+    return Orientation(round(found.angle_deg, 1), found.flip), "curl"
