@@ -48,7 +48,7 @@ class Results:
         self.scan_shape: tuple[int, int] = tuple(index["scan_shape"])
         self.frame_shape: tuple[int, int] = tuple(index["frame_shape"])
         self.calibration = Calibration(**index["calibration"])
-        self.stages = {name: _report(fields) for name, fields in index["stages"].items()}
+        self.stages = {name: _report(name, fields) for name, fields in index["stages"].items()}
         self.stats: dict[str, Any] = index["stats"]
         self.settings: dict[str, Any] = index["settings"]
         self.warnings: tuple[str, ...] = tuple(index["warnings"])
@@ -188,6 +188,9 @@ class _Frames:
         return self._dataset[index]
 
 
-def _report(fields: dict[str, Any]) -> StageReport:
-    tuples = {name: tuple(fields[name]) for name in ("warnings", "results")}
-    return StageReport(**{**fields, **tuples})
+def _report(stage: str, fields: dict[str, Any]) -> StageReport:
+    results = tuple(fields["results"])
+    if stage == "ssb" and "findings" not in fields:
+        # In format 1, ssb also lists those of dpc's results that it rewrote. They are dpc's.
+        results = tuple(name for name in results if not name.startswith("dpc_"))
+    return StageReport(**{**fields, "warnings": tuple(fields["warnings"]), "results": results})

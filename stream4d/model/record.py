@@ -7,10 +7,23 @@ from typing import Any, Literal
 from stream4d.model.calibration import Calibration
 from stream4d.model.data import Result
 
+Figures = dict[str, float | int | bool | str]
+"""A stage's single figures for the reader, with units in their names."""
+
 
 @dataclass(frozen=True)
 class StageReport:
-    """How a stage went. `values` holds its single figures, such as a confidence or a defocus."""
+    """How a stage went.
+
+    Attributes
+    ----------
+    values
+        Single figures for the reader, such as a confidence or a defocus.
+    results
+        The names of the results that it gave.
+    findings
+        What it hands to later stages, as plain values. `Findings.of` gives them their type.
+    """
 
     status: Literal["done", "skipped", "failed"]
     reason: str = ""
@@ -18,6 +31,7 @@ class StageReport:
     values: Mapping[str, float | int | bool | str] = field(default_factory=dict)
     seconds: float = 0.0
     results: tuple[str, ...] = ()
+    findings: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

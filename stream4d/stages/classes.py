@@ -7,6 +7,8 @@ from stream4d.analysis.classes.features import smallest_class
 from stream4d.analysis.disks import bragg_vector_map
 from stream4d.model.batch import Batch
 from stream4d.model.data import DiffractionSlice, PointList, RealSlice
+from stream4d.model.findings import ClassCounts
+from stream4d.stages.glass.halo import glass_labels
 from stream4d.stages.scan import Scan, Skip
 from stream4d.stages.stage import Stage, StageOutput
 
@@ -14,7 +16,7 @@ TABLE_DTYPE = np.dtype([("amorphous", "u1"), ("positions", "<i8"), ("averaged", 
 # Limits on the values in a stack of maps or patterns, and on the pixels read for the patterns.
 _STACK_VALUES = 2**26
 _PATTERN_PIXELS = 2**27
-# Less of the scattering than this in disks that stand out from a halo is no crystal.
+# A position in glass holds no crystal if its disks have less than this share of the scattering.
 _LEAST_BRAGG_SHARE = 0.005
 
 
@@ -23,16 +25,19 @@ class ClassesStage(Stage):
 
     name = "classes"
     uses = ("calibration", "halo")
-    makes = ("class_labels", "class_weights", "class_patterns")
 
     def run(self, scan: Scan) -> StageOutput:
         count, glass = scan.settings.classes.count, glass_labels(scan)
         crystals = _crystals(scan, glass)
         if crystals and count:
-            crystals = crystals.with_count(max(count - len(_bare(glass, crystals.labels)), 1))
+            crystals = crystals.with_count(
+                max(count - len(_bare_glasses(glass, crystals.labels)), 1)
+            )
         labels = crystals.labels.copy() if crystals else np.full(glass.shape, -1, np.int32)
         first_glass = len(crystals or ())
-        glasses = _bare(glass, labels)[: count and count - first_glass]
+        glasses = _bare_glasses(glass, labels)
+        if count is not None:
+            glasses = glasses[: count - first_glass]
         total = first_glass + len(glasses)
         if not total:
             found = (
@@ -68,18 +73,11 @@ class ClassesStage(Stage):
                 "class_table": PointList(table),
             },
             {"crystalline": first_glass, "amorphous": len(glasses)},
+            findings=ClassCounts(first_glass),
         )
 
 
-def glass_labels(scan: Scan) -> np.ndarray:
-    """The glass at each position; −1 where there is none."""
-    report = scan.stages.get("halo")
-    if report and report.values.get("glasses"):
-        return scan["halo_labels"]
-    return np.full(scan.setup.scan_shape, -1, np.int32)
-
-
-def _bare(glass: np.ndarray, crystals: np.ndarray) -> np.ndarray:
+def _bare_glasses(glass: np.ndarray, crystals: np.ndarray) -> np.ndarray:
     """The glasses that are seen without a crystal, at more than a few stray positions."""
     areas = np.bincount(glass[glass >= 0])
     bare = np.bincount(glass[(glass >= 0) & (crystals < 0)], minlength=len(areas))

@@ -15,13 +15,13 @@ class FollowedImages(Stage):
 
     name = "followed_images"
     needs = ("calibration",)
-    makes = ("image_bf", "image_abf", "image_adf")
+    replaces = ("images",)
 
     def run(self, scan: Scan) -> StageOutput:
         origins = np.stack([scan["origin_x"], scan["origin_y"]], axis=-1).reshape(-1, 2)
         offsets = origins[scan.usable.ravel()] - scan.setup.beam.origin
-        stray = float(np.hypot(*offsets.T).max(initial=0))
-        _check_wanted(scan, stray)
+        shift = float(np.hypot(*offsets.T).max(initial=0))
+        _check_wanted(scan, shift)
         detectors = centered_detectors(scan.setup)
         if not detectors:
             raise Skip("every detector is fixed: leave out `center` to let one follow the origin")
@@ -37,16 +37,16 @@ class FollowedImages(Stage):
             for image, values in zip(images.values(), sums, strict=True):
                 image.flat[positions] = values
         results = {name: replace(scan.results[name], data=image) for name, image in images.items()}
-        return StageOutput(results, {"largest_shift_px": stray})
+        return StageOutput(results, {"largest_shift_px": shift})
 
 
-def _check_wanted(scan: Scan, stray: float) -> None:
+def _check_wanted(scan: Scan, shift: float) -> None:
     follow = scan.settings.calibration.follow_origin
     if follow is False:
         raise Skip("detectors are kept still: set calibration.follow_origin=true")
     tolerated = max(1.0, (scan.setup.beam.radius or 0.0) / 10)
-    if follow == "auto" and not scan.requested and stray <= tolerated:
+    if follow == "auto" and not scan.requested and shift <= tolerated:
         raise Skip(
-            f"the origin stays within {stray:.2f} px of the detectors' centre: "
+            f"the origin stays within {shift:.2f} px of the detectors' centre: "
             "set calibration.follow_origin=true to follow it all the same"
         )

@@ -4,7 +4,8 @@ import numpy as np
 
 from stream4d.analysis.phase_map import map_phases
 from stream4d.model.data import RealSlice
-from stream4d.stages.classes import glass_labels
+from stream4d.model.findings import ClassCounts
+from stream4d.stages.glass.halo import glass_labels
 from stream4d.stages.glass.halo_pass import LEAST_BRAGG_SHARE
 from stream4d.stages.scan import Scan
 from stream4d.stages.stage import Stage, StageOutput
@@ -17,11 +18,10 @@ class PhasesStage(Stage):
 
     name = "phases"
     needs = ("classes",)
-    makes = ("phase_labels",)
 
     def run(self, scan: Scan) -> StageOutput:
         labels, glass = scan["class_labels"], glass_labels(scan)
-        crystals = np.where(labels < int(scan.stages["classes"].values["crystalline"]), labels, -1)
+        crystals = np.where(labels < scan.findings(ClassCounts).crystalline, labels, -1)
         bragg = scan.peaks.counts >= _LEAST_DISKS if scan.peaks else np.zeros(labels.shape, bool)
         if glass.max() >= 0:
             bragg = np.where(glass >= 0, scan["halo_bragg_share"] > LEAST_BRAGG_SHARE, bragg)

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
@@ -42,8 +42,13 @@ def wanted_stages(settings: Settings) -> set[str]:
         if name not in stages:
             hint = suggestion(name, list(stages)) or f"; choose from {', '.join(stages)}"
             raise InputError(f"setting analyses: there is no stage {name!r}{hint}")
-    wanted = set(settings.analyses)
-    for name, stage in reversed(stages.items()):
+    return with_dependencies(settings.analyses)
+
+
+def with_dependencies(names: Iterable[str]) -> set[str]:
+    """These stages, and all that they draw on."""
+    wanted = set(names)
+    for name, stage in reversed(known_stages().items()):
         if name in wanted:
             wanted.update(stage.needs, stage.uses)
     return wanted
@@ -83,7 +88,12 @@ def run_stage(name: str, scan: Scan) -> tuple[StageReport, StageOutput]:
     began, output = time.perf_counter(), StageOutput({})
     try:
         output = _checked_output(known_stages()[name], scan)
-        report = StageReport("done", values=dict(output.values), results=tuple(output.results))
+        report = StageReport(
+            "done",
+            values=dict(output.values),
+            results=tuple(output.results),
+            findings=dataclasses.asdict(output.findings) if output.findings else {},
+        )
     except Skip as skip:
         report = StageReport("skipped", str(skip))
     except InputError as error:

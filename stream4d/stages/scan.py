@@ -10,11 +10,13 @@ import numpy as np
 from stream4d.model.batch import Batch
 from stream4d.model.calibration import Calibration
 from stream4d.model.data import PointListArray, Result
+from stream4d.model.findings import Findings
 from stream4d.model.record import StageReport
 from stream4d.model.settings import Settings
 from stream4d.model.setup import Setup
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Findings)
 
 
 class Skip(Exception):
@@ -75,6 +77,10 @@ class Scan:
         """The Bragg disks in detector pixels, or None if they were not searched for."""
         peaks = self.results.get("peaks")
         return peaks if isinstance(peaks, PointListArray) else None
+
+    def findings(self, kind: type[F]) -> F:
+        """What an earlier stage found; the defaults if it did not succeed."""
+        return kind.of(self.stages)
 
     def warn(self, message: str) -> None:
         """Add a warning to the stage's report."""

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from stream4d.model.calibration import Calibration
 from stream4d.model.data import Result
+from stream4d.model.findings import Findings
 from stream4d.stages.scan import Scan
 
 
@@ -17,14 +18,18 @@ class StageOutput:
     Attributes
     ----------
     values
-        Single figures worth keeping, with units in their names.
+        Single figures for the reader, with units in their names. No stage reads them.
     calibration
-        Replaces the scan's calibration for later stages and in the file.
+        Replaces the scan's calibration for later stages and in the file. Of the built-in
+        stages, only `calibration` gives one.
+    findings
+        What later stages need to know. They get it from `scan.findings`.
     """
 
     results: Mapping[str, Result]
     values: Mapping[str, float | int | bool | str] = field(default_factory=dict)
     calibration: Calibration | None = None
+    findings: Findings | None = None
 
 
 class Stage(ABC):
@@ -36,7 +41,9 @@ class Stage(ABC):
     uses: ClassVar[tuple[str, ...]] = ()
     """Stages that run first and are drawn on if they succeed. Asking for this one runs them too."""
     makes: ClassVar[tuple[str, ...]] = ()
-    """Names of its main results."""
+    """Names of its main results, as a note to whoever reads its code. Nothing checks them."""
+    replaces: ClassVar[tuple[str, ...]] = ()
+    """Operators whose results it replaces with better ones. It runs again when they do."""
 
     @abstractmethod
     def run(self, scan: Scan) -> StageOutput:

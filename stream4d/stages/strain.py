@@ -12,6 +12,8 @@ from stream4d.formats.results import Results
 from stream4d.model.batch import Batch
 from stream4d.model.data import PointList, RealSlice, Result
 from stream4d.model.errors import InputError
+from stream4d.model.findings import StrainReference
+from stream4d.model.record import Figures
 from stream4d.stages.scan import Scan, Skip
 from stream4d.stages.stage import Stage, StageOutput
 
@@ -27,7 +29,6 @@ class Strain(Stage):
 
     name = "strain"
     uses = ("calibration",)
-    makes = (*(f"strain_{name}" for name in MAPS), "strain_grains", "strain_lattices")
 
     def run(self, scan: Scan) -> StageOutput:
         settings = scan.settings.strain
@@ -41,10 +42,11 @@ class Strain(Stage):
             raise Skip(str(problem)) from None
         _warn_of_limits(scan, strain)
         given = ("reference", "reference_file", "reference_vectors")
-        values: dict[str, float | int | bool | str] = {
+        findings = StrainReference(int(strain.shown.argmax()))
+        values: Figures = {
             "grains": len(strain.references),
             "reference": next((name for name in given if getattr(settings, name)), "median"),
-            "reference_grain": int(strain.shown.argmax()),
+            "reference_grain": findings.reference_grain,
             "direction_deg": settings.direction_deg,
             "indexed_fraction": float((strain.labels >= 0).sum() / max(scan.usable.sum(), 1)),
             "refined_fraction": float(np.sum(lattices.refined) / (strain.labels >= 0).sum()),
@@ -52,7 +54,7 @@ class Strain(Stage):
         }
         if degree is not None:
             values["surface_degree"] = degree
-        return StageOutput(_results(strain), values)
+        return StageOutput(_results(strain), values, findings=findings)
 
 
 def _check_region(scan: Scan) -> None:
@@ -68,7 +70,7 @@ def _vectors_of_file(path: Path, scan: Scan) -> np.ndarray:
     with Results(path) as other:
         if "strain_lattices" not in other:
             raise InputError(f"strain.reference_file: {path} holds no strain results")
-        row = other["strain_lattices"][int(other.stages["strain"].values["reference_grain"])]
+        row = other["strain_lattices"][StrainReference.of(other.stages).reference_grain]
         there, here = other.calibration, scan.calibration
         same_grid = other.frame_shape == scan.setup.frame_shape
     # What only one of the scans knows must be taken as common to both.

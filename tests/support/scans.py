@@ -11,7 +11,7 @@ from stream4d.engine.products import Products
 from stream4d.engine.survey import settle
 from stream4d.formats.scans import array_scan
 from stream4d.model.settings.layers import validate
-from stream4d.stages.runner import given_calibration, run_stage
+from stream4d.stages.runner import given_calibration, known_stages, run_stage, with_dependencies
 from stream4d.stages.scan import Scan
 
 
@@ -33,8 +33,13 @@ def make_scan(frames, settings=None, references=None, threads=1):
 
 
 def run_stages(scan, *names):
-    """Run stages in turn, adding their outcomes to `scan`. A stage may skip, but not fail."""
-    for name in names:
+    """Run these stages, and any that they draw on and that have not run, in the runner's order.
+
+    Their outcomes are added to `scan`. A stage may skip, but not fail.
+    """
+    assert set(names) <= set(known_stages())
+    wanted = set(names) | (with_dependencies(names) - set(scan.stages))
+    for name in filter(wanted.__contains__, known_stages()):
         report, output = run_stage(name, scan)
         assert report.status != "failed", f"{name}: {report.reason}"
         scan.stages = {**scan.stages, name: report}

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from stream4d.formats.results import Results
 from stream4d.model.calibration import Calibration
 from stream4d.model.errors import InputError
 from stream4d.stages.scan import Scan
@@ -12,8 +13,6 @@ def carried_calibration(scan: Scan) -> Calibration:
     path = scan.settings.calibration.file
     if path is None:
         return Calibration()
-    from stream4d.formats.results import Results
-
     try:
         with Results(path) as earlier:
             carried, detector = earlier.calibration, earlier.settings.get("detector", {})

@@ -16,9 +16,9 @@ from stream4d.analysis.calibration import (
 )
 from stream4d.analysis.calibration.surface import SHAPES, fit_surface
 from stream4d.analysis.polar import pixel_radii
+from stream4d.formats.scans import read_reference
 from stream4d.model.batch import Batch
 from stream4d.model.errors import InputError
-from stream4d.stages.calibration import Values
 from stream4d.stages.scan import Scan
 
 MAX_PAIRED_POSITIONS = 4096
@@ -28,16 +28,38 @@ SYMMETRY_PIXELS = 2**21
 
 
 @dataclass(frozen=True, eq=False)
+class Shadow:
+    """The beamstop, and where its mask came from: `given`, `found` or `none`."""
+
+    stop: Beamstop
+    source: str
+
+
+@dataclass(frozen=True, eq=False)
 class Origin:
     """The fitted origin, and what it was fitted to: (2, rows, columns), NaN where unmeasured."""
 
     fit: Surface
     measured: np.ndarray
     mean: tuple[float, float]
+    source: str
+
+    @property
+    def is_measured(self) -> bool:
+        return bool(np.isfinite(self.measured).any())
+
+    @property
+    def shape(self) -> str:
+        return SHAPES[self.fit.degree]
+
+    @property
+    def descan_px(self) -> float:
+        """How far the origin moves over the scan."""
+        return float(np.hypot(*np.ptp(self.fit.values, axis=(1, 2))))
 
 
-def locate_beamstop(scan: Scan, values: Values) -> Beamstop:
-    """The shadow, given or found. Its `center` is the best first guess of the origin."""
+def locate_beamstop(scan: Scan) -> Shadow:
+    """The beamstop, given or found. Its `center` is the best first guess of the origin."""
     beam, given = scan.setup.beam, _given_beamstop(scan)
     stop = find_beamstop(scan["dp_mean"], mask=scan.setup.bad_pixels, given=given)
     if not (stop.hides_beam and (stop.has_arm or _is_masked(scan, stop))):
@@ -48,12 +70,10 @@ def locate_beamstop(scan: Scan, values: Values) -> Beamstop:
         else:
             center = beam.origin if beam.radius is not None and not stop.hides_beam else stop.center
             stop = replace(stop, center=center, hides_beam=True)
-    values["beamstop"] = "none" if not stop.mask.any() else "found" if given is None else "given"
-    values["direct_beam_seen"] = not stop.hides_beam
-    return stop
+    return Shadow(stop, "none" if not stop.mask.any() else "found" if given is None else "given")
 
 
-def locate_origin(scan: Scan, stop: Beamstop, values: Values) -> Origin:
+def locate_origin(scan: Scan, stop: Beamstop) -> Origin:
     """Measure the origin by the best method that works on this scan, and fit it."""
     start = stop.center or scan.setup.beam.origin
     methods: dict[str, Callable[[Scan, Beamstop, tuple[float, float]], np.ndarray | None]]
@@ -66,25 +86,22 @@ def locate_origin(scan: Scan, stop: Beamstop, values: Values) -> Origin:
         measured = method(scan, stop, start)
         if measured is not None and np.isfinite(measured).any():
             fit = fit_surface(measured, degree=None if choice == "auto" else SHAPES.index(choice))
-            values.update(origin_source=name, origin_scatter_px=fit.scatter)
-            values["origin_confidence"] = fit.inliers
+            source = name
             break
     else:
         measured = np.full((2, *scan.setup.scan_shape), np.nan)
         fit = Surface(np.zeros_like(measured) + np.reshape(start, (2, 1, 1)), 0, 0.0, 0.0)
-        values.update(origin_source="mean pattern", origin_confidence=0.0)
+        source = "mean pattern"
         if scan.usable.size > 1:
             scan.warn("the origin could not be measured position by position: descan is not undone")
     row, col = fit.values[:, scan.usable].mean(axis=1)
-    values["origin_fit"] = SHAPES[fit.degree]
-    values["descan_px"] = float(np.hypot(*np.ptp(fit.values, axis=(1, 2))))
-    return Origin(fit, measured, (float(row), float(col)))
+    return Origin(fit, measured, (float(row), float(col)), source)
 
 
-def trusted_probe_radius(scan: Scan, stop: Beamstop, values: Values) -> float | None:
+def trusted_probe_radius(scan: Scan, stop: Beamstop, origin: Origin) -> float | None:
     """The survey's radius, unless neither the beam nor any Bragg disk was there to show it."""
     beam = scan.setup.beam
-    unseen = stop.hides_beam and values["origin_source"] != "Friedel pairs"
+    unseen = stop.hides_beam and origin.source != "Friedel pairs"
     return None if unseen and beam.source == "measured" else beam.radius
 
 
@@ -99,8 +116,6 @@ def _is_masked(scan: Scan, stop: Beamstop) -> bool:
 def _given_beamstop(scan: Scan) -> np.ndarray | None:
     settings, correction = scan.settings.calibration, scan.setup.correction
     if settings.beamstop is not None:
-        from stream4d.formats.scans import read_reference
-
         try:
             shadow = read_reference(settings.beamstop, scan.settings, mean=True) != 0
         except InputError as error:

@@ -1,5 +1,7 @@
 """The rotation and the mirror between detector and scan."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from stream4d.analysis.calibration import (
@@ -13,15 +15,37 @@ from stream4d.analysis.calibration.beamstop import row_medians
 from stream4d.analysis.calibration.rotation import wrapped_angle
 from stream4d.analysis.calibration.symmetry import smooth_unmasked
 from stream4d.analysis.polar import polar_transform
+from stream4d.formats.scans import read_reference
 from stream4d.model.calibration import Calibration
 from stream4d.model.errors import InputError
-from stream4d.stages.calibration import Values
+from stream4d.model.findings import Geometry
 from stream4d.stages.calibration.origin import Origin
 from stream4d.stages.scan import Scan
 
 AGREEMENT_DEG = 5.0
+"""Rotations closer than this are taken for two measurements of the same one."""
 FAINT_DISKS = 0.002
 """The share of the direct beam below which all other disks together are ignored."""
+
+
+@dataclass(frozen=True)
+class Orientation:
+    """The rotation and mirror that were chosen, and what each method measured.
+
+    Attributes
+    ----------
+    unknown_reason
+        Why the centre of mass gave no rotation.
+    """
+
+    angle_deg: float | None
+    flip: bool | None
+    source: str
+    unknown_reason: str = ""
+    phase_contrast: bool = False
+    shadow: Rotation | None = None
+    curl: Rotation | None = None
+    contrast: Rotation | None = None
 
 
 def why_not_phase(scan: Scan, stop: Beamstop, origin: Origin) -> str:
@@ -34,41 +58,40 @@ def why_not_phase(scan: Scan, stop: Beamstop, origin: Origin) -> str:
 
 
 def choose_orientation(
-    scan: Scan,
-    origin: Origin,
-    ellipse: np.ndarray,
-    carried: Calibration,
-    obstacle: str,
-    values: Values,
-) -> tuple[float | None, bool | None]:
+    scan: Scan, origin: Origin, ellipse: np.ndarray, carried: Calibration, no_phase_reason: str
+) -> Orientation:
     """As set, else from a shadow image, else from the file, else from the curl."""
     angle, flip = scan.settings.calibration.rotation_deg, scan.settings.calibration.flip
     source = "settings" if angle is not None else "none"
-    shadow = _from_shadow(scan, flip, values)
-    offers = [("file", carried.rotation_deg, carried.flip)]
-    if shadow is not None:
-        offers.insert(0, ("shadow image", shadow.angle_deg, shadow.flip))
-    for name, offered_angle, offered_flip in offers:
+    shadow = _from_shadow(scan, flip)
+    candidates = [("file", carried.rotation_deg, carried.flip)]
+    if shadow is not None and not shadow.doubt:
+        candidates.insert(0, ("shadow image", shadow.angle_deg, shadow.flip))
+    for name, its_angle, its_flip in candidates:
         # An angle means nothing with the other handedness.
-        if flip is not None and bool(offered_flip) != flip:
+        if flip is not None and bool(its_flip) != flip:
             continue
-        flip = offered_flip if flip is None else flip
-        if angle is None and offered_angle is not None:
-            angle, source = offered_angle, name
-    values["phase_contrast"] = False
-    if not obstacle:
-        curl = _from_deflections(scan, origin, ellipse, angle, flip, values)
-        obstacle = curl.doubt
-        if not obstacle:
-            source = "curl" if angle is None else source
-            angle, flip = curl.angle_deg if angle is None else angle, curl.flip
-    if angle is None:
-        scan.warn(
-            f"the rotation is unknown, so results are in detector axes: {obstacle}. "
-            "Set calibration.rotation_deg and calibration.flip"
-        )
-    values["rotation_source"] = source
-    return angle, flip
+        flip = its_flip if flip is None else flip
+        if angle is None and its_angle is not None:
+            angle, source = its_angle, name
+    known = Orientation(angle, flip, source, no_phase_reason, shadow=shadow)
+    return known if no_phase_reason else _with_curl(scan, origin, ellipse, known)
+
+
+def with_best_guess(calibration: Calibration, geometry: Geometry) -> Calibration:
+    """The calibration, with the orientation of least curl where its own is unknown."""
+    if calibration.rotation_deg is not None or geometry.curl_rotation_deg is None:
+        return calibration
+    return replace(calibration, rotation_deg=geometry.curl_rotation_deg, flip=geometry.curl_flip)
+
+
+def turn_between(first: Calibration, second: Calibration) -> float:
+    """In degrees, from 0 to 180. An unknown rotation counts as 0°."""
+    return abs(wrapped_angle((first.rotation_deg or 0.0) - (second.rotation_deg or 0.0)))
+
+
+def orientations_agree(first: Calibration, second: Calibration) -> bool:
+    return bool(first.flip) == bool(second.flip) and turn_between(first, second) < AGREEMENT_DEG
 
 
 def _has_bragg_disks(scan: Scan, stop: Beamstop, origin: Origin) -> bool:
@@ -78,24 +101,21 @@ def _has_bragg_disks(scan: Scan, stop: Beamstop, origin: Origin) -> bool:
     if scan.peaks is not None:
         if np.mean(scan.peaks.counts[scan.usable] >= 3) <= 0.1:
             return False
-        # Peaks come brightest first. Mere ripples on the beam's tail move nothing.
+        # Peaks come brightest first. Faint ones do not move the centre of mass.
         intensity = scan.peaks.data["intensity"]
         brightest = intensity[scan.peaks.offsets[np.flatnonzero(scan.peaks.counts)]]
         return bool(intensity.sum(dtype=float) > (1 + FAINT_DISKS) * brightest.sum(dtype=float))
     mask = stop.mask | scan.setup.bad_pixels
     polar = polar_transform(smooth_unmasked(mean, ~mask, 1.0), origin.mean, mask=mask)
-    descan = np.hypot(*np.ptp(origin.fit.values, axis=(1, 2))) / 2
-    outside = polar.radii > 2 * radius + descan + 3
+    outside = polar.radii > 2 * radius + origin.descan_px / 2 + 3
     spots = np.nan_to_num(polar.values - row_medians(polar.values)[:, None])[outside]
     return bool(spots.max(initial=0) > 0.02 * np.nan_to_num(polar.values[~outside]).max())
 
 
-def _from_shadow(scan: Scan, flip: bool | None, values: Values) -> Rotation | None:
+def _from_shadow(scan: Scan, flip: bool | None) -> Rotation | None:
     settings = scan.settings.calibration
     if settings.shadow_image is None:
         return None
-    from stream4d.formats.scans import read_reference
-
     try:
         shadow = read_reference(settings.shadow_image, scan.settings, mean=True)
     except InputError as error:
@@ -107,27 +127,20 @@ def _from_shadow(scan: Scan, flip: bool | None, values: Values) -> Rotation | No
     found = rotation_from_shadow(
         shadow, image, flip=flip, overfocus=settings.shadow_focus == "over"
     )
-    _record("shadow", found, values)
     if found.doubt:
         scan.warn(f"calibration.shadow_image gave no rotation: {found.doubt}")
-    return None if found.doubt else found
+    return found
 
 
-def _from_deflections(
-    scan: Scan,
-    origin: Origin,
-    ellipse: np.ndarray,
-    angle: float | None,
-    flip: bool | None,
-    values: Values,
-) -> Rotation:
+def _with_curl(scan: Scan, origin: Origin, ellipse: np.ndarray, known: Orientation) -> Orientation:
+    """Measure from the centre of mass what is not yet known, and check what is."""
+    angle, flip = known.angle_deg, known.flip
     com = np.where(scan.usable, [scan["com_x"], scan["com_y"]], np.nan)
     x, y = np.tensordot(ellipse, com - origin.fit.values, 1)
     dark_field = np.where(scan.usable, scan["image_adf"], np.nan) if "image_adf" in scan else None
     free = rotation_from_curl(x, y, dark_field=dark_field)
     if not free.has_contrast:
-        return free
-    values["phase_contrast"] = True
+        return replace(known, unknown_reason=free.doubt)
     curl = free
     if angle is not None or flip is not None:
         curl = rotation_from_curl(x, y, flip=flip, angle_deg=angle, dark_field=dark_field)
@@ -137,15 +150,13 @@ def _from_deflections(
                 f"the phase contrast suggests rotation_deg={free.angle_deg:.1f} and "
                 f"flip={str(free.flip).lower()}, not the values that were given"
             )
+    found = replace(known, phase_contrast=True, unknown_reason=curl.doubt)
     reported = free if angle is not None else curl
     if reported.has_contrast:
         contrast = rotation_from_contrast(x, y, flip=reported.flip, dark_field=dark_field)
-        _record("curl", reported, values)
-        _record("contrast", contrast, values)
-    return curl
-
-
-def _record(method: str, found: Rotation, values: Values) -> None:
-    values[f"{method}_rotation_deg"] = found.angle_deg
-    values[f"{method}_flip"] = found.flip
-    values[f"{method}_confidence"] = found.confidence
+        found = replace(found, curl=reported, contrast=contrast)
+    if curl.doubt:
+        return found
+    if angle is None:
+        found = replace(found, angle_deg=curl.angle_deg, source="curl")
+    return replace(found, flip=curl.flip)

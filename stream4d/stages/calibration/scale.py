@@ -19,7 +19,6 @@ from stream4d.analysis.calibration.rings import MAX_POINTS, strongest_ring
 from stream4d.analysis.polar import RadialProfile, radial_profile
 from stream4d.model.calibration import Calibration
 from stream4d.model.standards import AMORPHOUS
-from stream4d.stages.calibration import Values
 from stream4d.stages.calibration.origin import Origin
 from stream4d.stages.scan import Scan
 
@@ -45,6 +44,36 @@ class FoundRings:
     width: float = 0.0
 
 
+@dataclass(frozen=True, eq=False)
+class Ellipse:
+    """The ellipse that is used, its source, and any rings that were measured."""
+
+    ratio: float | None
+    angle_deg: float | None
+    source: str
+    rings: Rings | None
+
+
+@dataclass(frozen=True)
+class StandardMatch:
+    """The pixel size in Å⁻¹ from a standard, and how many of its rings matched how well."""
+
+    pixel_size: float
+    rings: int
+    confidence: float
+    relative_error: float
+
+
+@dataclass(frozen=True, eq=False)
+class PixelSize:
+    """The pixel size that is used, its source, and the estimate from every source, in Å⁻¹."""
+
+    value: float | None
+    source: str
+    estimates: dict[str, float]
+    standard: StandardMatch | None
+
+
 def measure_rings(scan: Scan, stop: Beamstop, origin: Origin) -> FoundRings | None:
     """Rings, or a halo that is a standard or plainly distorted. None for a single crystal."""
     standard = scan.settings.calibration.standard
@@ -54,13 +83,13 @@ def measure_rings(scan: Scan, stop: Beamstop, origin: Origin) -> FoundRings | No
     found = None if spots is None else FoundRings(spots)
     needed = STANDARD_DIRECTIONS if standard else UNNAMED_DIRECTIONS
 
-    def will_do(rings: Rings) -> bool:
+    def is_usable(rings: Rings) -> bool:
         return rings.directions >= needed and rings.ratio_error < 0.005
 
     # Spots that crowd into rings may be too hard to tell apart, and still add up to good rings.
-    if spots is None or _is_unbroken(scan, spots) or (standard and not will_do(spots)):
+    if spots is None or _is_unbroken(scan, spots) or (standard and not is_usable(spots)):
         found = _pattern_rings(scan, stop, origin) or (found if standard else None)
-    if found is not None and will_do(found.rings):
+    if found is not None and is_usable(found.rings):
         return found
     if standard:
         scan.warn(
@@ -70,45 +99,38 @@ def measure_rings(scan: Scan, stop: Beamstop, origin: Origin) -> FoundRings | No
     return None
 
 
-def choose_ellipse(
-    scan: Scan, found: FoundRings | None, carried: Calibration, values: Values
-) -> tuple[float | None, float | None]:
-    """Ratio and angle: as set, else from a standard, else from the file, else from any rings."""
+def choose_ellipse(scan: Scan, found: FoundRings | None, carried: Calibration) -> Ellipse:
+    """As set, else from a standard, else from the file, else from any rings."""
     settings, rings = scan.settings.calibration, None if found is None else found.rings
-    if rings is not None:
-        values.update(rings_ratio=rings.ratio, rings_ratio_error=rings.ratio_error)
-        values.update(rings_angle_deg=rings.angle_deg, rings_found=rings.radii.size)
     if settings.ellipse_ratio is not None:
-        values["ellipse_source"] = "settings"
-        return settings.ellipse_ratio, settings.ellipse_angle_deg or 0.0
+        return Ellipse(settings.ellipse_ratio, settings.ellipse_angle_deg or 0.0, "settings", rings)
     if rings is not None and (settings.standard or carried.ellipse_ratio is None):
-        values["ellipse_source"] = "rings"
-        return rings.ratio, rings.angle_deg
-    values["ellipse_source"] = "none" if carried.ellipse_ratio is None else "file"
-    return carried.ellipse_ratio, carried.ellipse_angle_deg
+        return Ellipse(rings.ratio, rings.angle_deg, "rings", rings)
+    source = "none" if carried.ellipse_ratio is None else "file"
+    return Ellipse(carried.ellipse_ratio, carried.ellipse_angle_deg, source, rings)
 
 
 def choose_pixel_size(
-    scan: Scan, found: FoundRings | None, radius: float | None, carried: Calibration, values: Values
-) -> float | None:
+    scan: Scan, found: FoundRings | None, radius: float | None, carried: Calibration
+) -> PixelSize:
     """As set, else from a standard, else from the file, else from the probe's radius."""
     given = scan.settings.calibration.q_pixel_size
+    match = _match_standard(scan, found)
     sizes = {
         "settings": given and given * scan.setup.correction.binning,
-        "standard": _standard_pixel_size(scan, found, values),
+        "standard": match.pixel_size if match else None,
         "file": carried.q_pixel_size,
         "probe": _probe_pixel_size(scan, radius),
     }
     known = {source: size for source, size in sizes.items() if size is not None}
-    best = values["pixel_size_source"] = next(iter(known), "none")
+    best = next(iter(known), "none")
     for source, size in known.items():
-        values[f"pixel_size_from_{source}"] = size
         if abs(size / known[best] - 1) > (0.15 if source == "probe" else 0.03):
             scan.warn(
                 f"the pixel size from the {source}, {size:.4g} Å⁻¹, disagrees with the one used, "
                 f"{known[best]:.4g} Å⁻¹ from the {best}"
             )
-    return known.get(best)
+    return PixelSize(known.get(best), best, known, match)
 
 
 def _inner_radius(scan: Scan, stop: Beamstop) -> float:
@@ -166,7 +188,7 @@ def _confidence(rings: Rings, standard: str) -> float:
     return 0.0 if size is None else size.confidence
 
 
-def _standard_pixel_size(scan: Scan, found: FoundRings | None, values: Values) -> float | None:
+def _match_standard(scan: Scan, found: FoundRings | None) -> StandardMatch | None:
     standard = scan.settings.calibration.standard
     if found is None or standard is None or standard == AMORPHOUS:
         return None
@@ -181,12 +203,11 @@ def _standard_pixel_size(scan: Scan, found: FoundRings | None, values: Values) -
         return None
     if size.confidence < 0.75:
         scan.warn(f"the rings match those of {standard} poorly: check calibration.standard")
-    values.update(standard_rings=size.rings, standard_confidence=size.confidence)
-    values["standard_relative_error"] = size.error / size.value
-    if profile is None:
-        return size.value
-    span = (max(rings.radii[0] - 1.5 * width, rings.radii[0] / 2), rings.radii[-1] + width)
-    return refine_pixel_size(profile, standard, size.value, span=span, width=width)
+    value = size.value
+    if profile is not None:
+        span = (max(rings.radii[0] - 1.5 * width, rings.radii[0] / 2), rings.radii[-1] + width)
+        value = refine_pixel_size(profile, standard, value, span=span, width=width)
+    return StandardMatch(value, size.rings, size.confidence, size.error / size.value)
 
 
 def _probe_pixel_size(scan: Scan, radius: float | None) -> float | None:

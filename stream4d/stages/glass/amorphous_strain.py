@@ -4,6 +4,7 @@ import numpy as np
 
 from stream4d.analysis.glass import ellipse_strain
 from stream4d.model.data import RealSlice
+from stream4d.model.findings import Halos
 from stream4d.stages.scan import Scan, Skip
 from stream4d.stages.stage import Stage, StageOutput
 
@@ -15,7 +16,6 @@ class AmorphousStrainStage(Stage):
 
     name = "amorphous_strain"
     needs = ("halo",)
-    makes = ("amorphous_exx", "amorphous_eyy", "amorphous_exy", "amorphous_dilation")
 
     def run(self, scan: Scan) -> StageOutput:
         if "halo_ellipses" not in scan:
@@ -36,7 +36,7 @@ class AmorphousStrainStage(Stage):
                 maps[name][own] = values
         if scan.calibration.rotation_deg is None:
             scan.warn("scan axes are taken to be the detector's: set calibration.rotation_deg")
-        if not scan.stages["halo"].values["glasses"]:
+        if not scan.findings(Halos).glasses:
             scan.warn("the ring that was fitted does not look amorphous")
         return StageOutput(
             {f"amorphous_{name}": RealSlice(values) for name, values in maps.items()},

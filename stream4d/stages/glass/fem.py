@@ -3,6 +3,7 @@
 import numpy as np
 
 from stream4d.model.data import Curve
+from stream4d.model.findings import Halos
 from stream4d.stages.scan import Scan, Skip
 from stream4d.stages.stage import Stage, StageOutput
 
@@ -14,10 +15,9 @@ class FemStage(Stage):
 
     name = "fem"
     needs = ("halo",)
-    makes = ("fem_q", "fem_mean", "fem_median")
 
     def run(self, scan: Scan) -> StageOutput:
-        halo, positions = scan.stages["halo"].values, int((scan["halo_labels"] == 0).sum())
+        halo, positions = scan.findings(Halos), int((scan["halo_labels"] == 0).sum())
         if positions < 2:
             raise Skip("a variance across positions needs more than one: see scan.shape")
         variances = scan["halo_variances"]
@@ -26,7 +26,7 @@ class FemStage(Stage):
             raise Skip("shot noise hides the variance on every ring: scan.binning sums frames")
         if not scan.calibration.q_pixel_size:
             scan.warn("fem_q is in pixels: set calibration.q_pixel_size")
-        if int(halo["glasses"]) > 1:
+        if halo.glasses > 1:
             scan.warn("there are several glasses: the curves are those of halo_labels 0")
         # The longest run without a gap, so that the axis is even and every value a number.
         rings = max(np.split(measured, np.flatnonzero(np.diff(measured) > 1) + 1), key=len)
@@ -39,5 +39,5 @@ class FemStage(Stage):
                     for n, v in zip(_CURVES, variances, strict=True)
                 },
             },
-            {"positions": positions, "counts_per_electron": halo["counts_per_electron"]},
+            {"positions": positions, "counts_per_electron": halo.counts_per_electron},
         )

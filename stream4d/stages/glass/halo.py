@@ -9,11 +9,13 @@ from stream4d.analysis.glass.halo import first_lit_ring
 from stream4d.analysis.glass.phases import has_glass
 from stream4d.analysis.glass.rings import filled, ratio
 from stream4d.model.data import Curve, RealSlice, Result
+from stream4d.model.findings import Halos
 from stream4d.stages.glass.halo_pass import HaloPass, HaloSums, RingReader
 from stream4d.stages.scan import Scan, Skip
 from stream4d.stages.stage import Stage, StageOutput
 
-_ON_ANY_PATTERN = {"halo", "amorphous_strain", "rdf", "fem"}
+# Naming one of these in `analyses` runs the pass even where no halo is found.
+_GLASS_STAGES = {"halo", "amorphous_strain", "rdf", "fem"}
 # Crystals without a halo are inclusions in the glass while they are fewer than this.
 _MOST_INCLUSIONS = 0.2
 
@@ -23,16 +25,15 @@ class HaloStage(Stage):
 
     name = "halo"
     uses = ("calibration",)
-    makes = ("halo_labels", "halo_weights", "halo_q", "halo_profile")
 
     def run(self, scan: Scan) -> StageOutput:
         analyses = scan.settings.analyses
-        insist = scan.requested or (analyses != "auto" and bool(_ON_ANY_PATTERN & set(analyses)))
+        forced = scan.requested or (analyses != "auto" and bool(_GLASS_STAGES & set(analyses)))
         no_halo = Skip('no amorphous halo was found: analyses=["rdf"] or ["fem"] runs those anyway')
         reader = RingReader.of(scan)
         pixels = reader.grid.good.size
         few = int(np.clip(2**22 // pixels, 12, 128))
-        if not insist and (_is_full_of_disks(scan) or not has_glass(reader.sample(scan, few))):
+        if not forced and (_is_full_of_disks(scan) or not has_glass(reader.sample(scan, few))):
             raise no_halo
 
         reader = reader.on(dataclasses.replace(reader.grid, noise=reader.measured_noise(scan)))
@@ -40,7 +41,7 @@ class HaloStage(Stage):
         glasses = find_glasses(sample)
         if glasses:
             found = list(zip(glasses.profiles, glasses.halos, strict=False))
-        elif insist:
+        elif forced:
             ring = find_halo(sample, any_ring=True)
             found = [(filled(sample.profile()), ring)] if ring else []
         else:
@@ -61,12 +62,20 @@ class HaloStage(Stage):
         }
         if models:
             results["halo_ellipses"] = RealSlice(maps[2:6], labels=("A", "B", "C", "error"))
+        findings = Halos(len(glasses or ()), float(grid.noise.gain))
         values = {
-            "glasses": len(glasses or ()),
-            "counts_per_electron": grid.noise.gain,
+            "glasses": findings.glasses,
+            "counts_per_electron": findings.counts_per_electron,
             **{f"radius_{k}_px": halo.radius for k, (_, halo) in enumerate(found)},
         }
-        return StageOutput(results, values)
+        return StageOutput(results, values, findings=findings)
+
+
+def glass_labels(scan: Scan) -> np.ndarray:
+    """The glass at each position; −1 where there is none."""
+    if scan.findings(Halos).glasses:
+        return scan["halo_labels"]
+    return np.full(scan.setup.scan_shape, -1, np.int32)
 
 
 def _is_full_of_disks(scan: Scan) -> bool:

@@ -34,11 +34,11 @@ class RingReader:
         origins = np.empty((2, *shape), np.float32)
         origins[0] = scan["origin_x"] if "origin_x" in scan else beam.origin[0]
         origins[1] = scan["origin_y"] if "origin_y" in scan else beam.origin[1]
-        centre = float(origins[0].mean()), float(origins[1].mean())
-        probe_radius = _probe_radius(scan, centre)
+        center = float(origins[0].mean()), float(origins[1].mean())
+        probe_radius = _probe_radius(scan, center)
         grid = RingGrid.covering(
             scan.setup.frame_shape,
-            centre,
+            center,
             matrix=scan.calibration.detector_to_scan(),
             mask=scan.setup.bad_pixels | ("beamstop" in scan and scan["beamstop"]),
             probe_radius=probe_radius,
@@ -65,7 +65,9 @@ class RingReader:
 
     def sample(self, scan: Scan, count: int) -> Rings:
         """About `count` frames that stand for the whole scan."""
-        blocks = scan.map_frames(lambda batch: list(self.parts(batch)), _spread(scan, count))
+        blocks = scan.map_frames(
+            lambda batch: list(self.parts(batch)), _stratified_sample(scan, count)
+        )
         return Rings.joined([part for block in blocks for part in block]).adapted()
 
     def measured_noise(self, scan: Scan) -> ShotNoise:
@@ -73,36 +75,36 @@ class RingReader:
         gain = scan.settings.fem.counts_per_electron
         if gain is not None or scan.setup.correction.counting:
             return ShotNoise(1.0 if gain is None else gain)
-        chosen = _spread(scan, int(np.clip(2**21 // self.grid.good.size, 4, 256)))
+        chosen = _stratified_sample(scan, int(np.clip(2**21 // self.grid.good.size, 4, 256)))
         blocks = list(scan.map_frames(lambda batch: (batch.frames, batch.positions), chosen))
         frames, positions = map(np.concatenate, zip(*blocks, strict=True))
         mask = np.repeat(~self.grid.good[None], len(frames), axis=0)
         for covered, position in zip(mask, positions, strict=True):
-            _cover(covered, self.origins[:, position], self.grid.disk_reach * 1.2 + 3)
+            _mask_square(covered, self.origins[:, position], self.grid.disk_reach * 1.2 + 3)
             if self.peaks is not None:
                 for disk in self.peaks[divmod(position, self.peaks.scan_shape[1])]:
-                    _cover(covered, (disk["qx"], disk["qy"]), self.grid.disk_reach + 1)
+                    _mask_square(covered, (disk["qx"], disk["qy"]), self.grid.disk_reach + 1)
         return measure_shot_noise(frames, mask=mask)
 
 
-def _probe_radius(scan: Scan, centre: tuple[float, float]) -> float | None:
+def _probe_radius(scan: Scan, center: tuple[float, float]) -> float | None:
     """The beam's radius, unless it is large and dark inside: a halo taken for the probe."""
     radius, pattern = scan.setup.beam.radius, scan["dp_mean"]
     if radius is None or radius < min(pattern.shape) / 12:
         return radius
-    distance = pixel_radii(pattern.shape, centre) / radius
+    distance = pixel_radii(pattern.shape, center) / radius
     inside, around = pattern[distance < 0.6], pattern[(distance >= 0.6) & (distance < 2)]
     lit = inside.size and around.size and np.quantile(inside, 0.7) > around.mean()
     return radius if lit else None
 
 
-def _cover(mask: np.ndarray, centre: Iterable[float], reach: float) -> None:
-    mask[tuple(slice(max(int(c - reach) + 1, 0), max(int(c + reach) + 1, 0)) for c in centre)] = (
+def _mask_square(mask: np.ndarray, center: Iterable[float], reach: float) -> None:
+    mask[tuple(slice(max(int(c - reach) + 1, 0), max(int(c + reach) + 1, 0)) for c in center)] = (
         True
     )
 
 
-def _spread(scan: Scan, count: int) -> np.ndarray:
+def _stratified_sample(scan: Scan, count: int) -> np.ndarray:
     """A mask of positions, evenly spaced in how much they scatter, so that no layer is missed."""
     positions = np.flatnonzero(scan.usable)
     order = np.argsort(scan["image_adf"].ravel()[positions], kind="stable")

@@ -3,6 +3,7 @@
 from stream4d.analysis.glass import RadialDistribution, radial_distribution
 from stream4d.model.data import Curve, PointList, Result
 from stream4d.model.errors import InputError
+from stream4d.model.findings import Halos
 from stream4d.stages.scan import Scan, Skip
 from stream4d.stages.stage import Stage, StageOutput
 
@@ -15,7 +16,6 @@ class RdfStage(Stage):
 
     name = "rdf"
     needs = ("halo",)
-    makes = ("rdf_r", "rdf_g", "rdf_reduced")
 
     def run(self, scan: Scan) -> StageOutput:
         settings, q = scan.settings.rdf, scan["halo_q"]
@@ -52,7 +52,7 @@ class RdfStage(Stage):
 
 
 def _warn(scan: Scan, rdf: RadialDistribution) -> None:
-    settings, glasses = scan.settings.rdf, int(scan.stages["halo"].values["glasses"])
+    settings, glasses = scan.settings.rdf, scan.findings(Halos).glasses
     if not settings.composition:
         scan.warn("the shells' radii hold but their heights are rough: set rdf.composition")
     if rdf.density is None:

@@ -1,6 +1,13 @@
 """The stage that integrates the centre of mass into a phase image."""
 
-from stream4d.stages.phase.deflection import dpc_results, oriented_calibration
+import numpy as np
+
+from stream4d.analysis.calibration.surface import SHAPES
+from stream4d.analysis.dpc import integrate_dpc, remove_descan
+from stream4d.model.calibration import Calibration
+from stream4d.model.data import RealSlice
+from stream4d.model.findings import Geometry
+from stream4d.stages.calibration.rotation import with_best_guess
 from stream4d.stages.scan import Scan, Skip
 from stream4d.stages.stage import Stage, StageOutput
 
@@ -10,17 +17,16 @@ class DpcStage(Stage):
 
     name = "dpc"
     needs = ("calibration",)
-    makes = ("dpc_phase",)
 
     def run(self, scan: Scan) -> StageOutput:
-        geometry = scan.stages["calibration"].values
+        geometry = scan.findings(Geometry)
         if scan.usable.sum() < 2:
             raise Skip("a phase needs at least two positions: check scan.shape")
-        if obstacle := geometry["no_phase_reason"]:
+        if obstacle := geometry.no_phase_reason:
             if not scan.requested:
                 raise Skip(f'{obstacle}: set analyses=["dpc"] to integrate it all the same')
             scan.warn(f"{obstacle}, so the image is not a true phase")
-        calibration = oriented_calibration(scan)
+        calibration = with_best_guess(scan.calibration, geometry)
         if calibration.rotation_deg is None:
             scan.warn("the rotation is unknown and taken as 0°: set calibration.rotation_deg")
         elif scan.calibration.rotation_deg is None:
@@ -34,4 +40,25 @@ class DpcStage(Stage):
         }
         if names := " and ".join(name for name, value in missing.items() if value is None):
             scan.warn(f"the phase is in arbitrary units: set {names} for radians")
-        return StageOutput(dpc_results(scan, calibration))
+        return StageOutput(_results(scan, geometry, calibration))
+
+
+def _results(scan: Scan, geometry: Geometry, calibration: Calibration) -> dict[str, RealSlice]:
+    """The phase, and the deflections in scan axes that it was integrated from."""
+    com_x, com_y = (
+        np.where(scan.usable, scan[f"com_{axis}"] - scan[f"origin_{axis}"], np.nan) for axis in "xy"
+    )
+    # A background makes the centre of mass move less than the origin, so some descan is left.
+    matters = geometry.descan_px > np.nanstd(com_x) + np.nanstd(com_y)
+    degree = SHAPES.index(geometry.origin_fit) if matters else 0
+    x, y = remove_descan(com_x, com_y, matrix=calibration.detector_to_scan(), max_degree=degree)
+    step, filters = calibration.scan_step, scan.settings.dpc
+    phase = integrate_dpc(
+        x, y, step=step or 1.0, low_pass=filters.low_pass, high_pass=filters.high_pass
+    )
+    units = "Å⁻¹" if calibration.q_pixel_size else "pixels"
+    return {
+        "dpc_phase": RealSlice(phase, "rad" if calibration.q_pixel_size and step else "arbitrary"),
+        "dpc_deflection_x": RealSlice(x, units),
+        "dpc_deflection_y": RealSlice(y, units),
+    }
