@@ -38,7 +38,7 @@ class Focus:
     settles_rotation
         Whether the fit improved the orientation, and surely enough for the calibration.
     inputs
-        The settings and optics that were used. If one changes, the fit is out of date.
+        The settings and calibration that it holds for. If one changes, it is out of date.
     """
 
     defocus: float = 0.0

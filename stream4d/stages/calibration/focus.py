@@ -20,6 +20,7 @@ from stream4d.analysis.ptychography.aberrations import (
 from stream4d.analysis.ptychography.bright_field import BrightField
 from stream4d.model.calibration import Calibration
 from stream4d.model.findings import Focus, Geometry
+from stream4d.model.settings import Settings
 from stream4d.stages.calibration.optics import Optics, corrected_image
 from stream4d.stages.calibration.rotation import orientations_agree, turn_between, with_best_guess
 from stream4d.stages.scan import Scan
@@ -36,25 +37,29 @@ def fit_focus(scan: Scan, geometry: Geometry, field: BrightField, optics: Optics
     """The aberrations that are not given, and the orientation unless that is given."""
     search = _FocusSearch(scan, geometry, field, optics)
     search.run()
+    settles = search.settles_rotation()
     return Focus(
         **asdict(search.fit.aberrations),
         significance=search.fit.significance,
         rotation_deg=search.calibration.rotation_deg,
         flip=search.calibration.flip,
-        settles_rotation=search.settles_rotation(),
-        inputs=focus_inputs(scan, optics),
+        settles_rotation=settles,
+        inputs=focus_inputs(
+            scan.settings, optics, search.calibration if settles else scan.calibration
+        ),
     )
 
 
-def focus_inputs(scan: Scan, optics: Optics) -> dict[str, float | bool | None]:
-    """All that the fit depends on and that a rerun of a later stage can change."""
-    settings = scan.settings
-    return asdict(optics) | {
+def focus_inputs(
+    settings: Settings, optics: Optics, calibration: Calibration
+) -> dict[str, float | bool | None]:
+    """What the fit depends on, and a rerun or a user's stage may change after it."""
+    return {
+        **asdict(calibration),
+        "wavelength": optics.wavelength,
         "defocus": settings.beam.defocus,
         "astigmatism": settings.ssb.astigmatism,
         "astigmatism_angle_deg": settings.ssb.astigmatism_angle_deg,
-        "rotation_deg": settings.calibration.rotation_deg,
-        "flip": settings.calibration.flip,
     }
 
 

@@ -31,7 +31,7 @@ class SsbStage(Stage):
         geometry, optics = scan.findings(Geometry), known_optics(scan)
         _check_applies(scan, geometry, optics)
         field, focus = bright_field(scan, optics), geometry.focus
-        if focus is None or focus.inputs != focus_inputs(scan, optics):
+        if focus is None or focus.inputs != focus_inputs(scan.settings, optics, scan.calibration):
             # A rerun with other settings, or on a file that holds no focus.
             focus = fit_focus(scan, geometry, field, optics)
         axes = replace(scan.calibration, rotation_deg=focus.rotation_deg, flip=focus.flip)
