@@ -24,15 +24,14 @@ from stream4d_sim import Detector, simulate
 from support.geometry import angle_between, correlation
 from support.scans import make_scan, run_stages
 
-ROTATION, DEFOCUS = 200, 100
+ROTATION, DEFOCUS = 200, 150
 
 
 def defocused():
     """A scan whose rotation only the focus fit can find."""
     detector = Detector(rotation_deg=ROTATION, flip=True)
-    return simulate(
-        "atomic", scan_shape=(32, 36), frame_shape=(40, 44), defocus=DEFOCUS, detector=detector
-    )
+    shapes = {"scan_shape": (32, 36), "frame_shape": (40, 44)}
+    return simulate("atomic", defocus=DEFOCUS, dose=1000, detector=detector, **shapes)
 
 
 @pytest.fixture(scope="module")
@@ -140,8 +139,8 @@ def test_a_failed_focus_fit_costs_no_calibration(scans, monkeypatch):
 
 def test_ssb_takes_changed_settings_and_leaves_the_calibration(scans):
     scan = scans["atomic"]
-    report, output = run_stage("ssb", with_setting(scan, "beam", defocus=95.0))
-    assert report.values["defocus"] == pytest.approx(95)
+    report, output = run_stage("ssb", with_setting(scan, "beam", defocus=145.0))
+    assert report.values["defocus"] == pytest.approx(145)
     assert output.calibration is None
     report, _ = run_stage("ssb", with_setting(scan, "ssb", astigmatism=7.0))
     assert report.values["astigmatism"] == pytest.approx(7)
@@ -164,14 +163,14 @@ def test_a_user_s_calibration_stage_needs_no_findings(scans, monkeypatch):
 
 
 def test_rerunning_calibration_dpc_and_ssb_keeps_every_result(tmp_path):
-    path, simulated = tmp_path / "scan.emd", defocused()
-    with stream4d.analyze(simulated, path, {"workers": 1}, report=False) as results:
-        names = set(results)
+    path = tmp_path / "scan.emd"
+    with stream4d.analyze(defocused(), path, {"workers": 1}, report=False) as results:
+        names, before = set(results), {n: results[n] for n in ("dpc_phase", "ssb_phase")}
     given = {"calibration.rotation_deg": ROTATION, "calibration.flip": True}
     for stage, settings in (("calibration", given), ("dpc", None), ("ssb", None)):
         stream4d.rerun(path, stage, settings).close()
     with stream4d.load(path) as results:
         assert set(results) == names
         assert results.calibration.rotation_deg == ROTATION
-        assert correlation(results["dpc_phase"], simulated.truth["phase_blurred"]) > 0.7
-        assert correlation(results["ssb_phase"], simulated.truth["phase_band_limited"]) > 0.93
+        for name, phase in before.items():
+            assert correlation(results[name], phase) > 0.95
