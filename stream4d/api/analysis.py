@@ -7,8 +7,8 @@ from typing import Any
 from stream4d.api.options import PathLike, user_settings
 from stream4d.api.results import Results
 from stream4d.finalize.analyze import analyze_scan, check_target
-from stream4d.finalize.rerun import revise_file
-from stream4d.finalize.steps.file import report_path
+from stream4d.finalize.rerun import rerun_file
+from stream4d.finalize.steps.report import report_path
 from stream4d.finalize.supervisor import Progress
 from stream4d.formats.scans import array_scan, open_scan
 from stream4d.model.settings.layers import Layer
@@ -100,5 +100,5 @@ def rerun(path: PathLike, stage: str, settings: Layer | None = None) -> Results:
     """
     path = Path(path)
     report = write_report if report_path(path).exists() else None
-    revise_file(path, stage, [settings or {}], report)
+    rerun_file(path, stage, [settings or {}], report)
     return Results(path)

@@ -12,8 +12,8 @@ from stream4d.api.analysis import analyze_into
 from stream4d.cli.terminal import Bar, finalisation_bar, progress_bars, show_log
 from stream4d.finalize.analyze import check_target, plan_stored_scan
 from stream4d.finalize.supervisor import Progress
+from stream4d.formats.disk import replace
 from stream4d.formats.scans import open_scan
-from stream4d.formats.workspace import replace
 from stream4d.model.errors import InputError
 from stream4d.model.events import ScanStart, StoredScan, missing_frames
 from stream4d.model.settings.layers import Layer, accept_described, merge, validate

@@ -14,7 +14,7 @@ import typer
 from stream4d.cli.terminal import Bar, finalisation_bar, progress_bars, show_log
 from stream4d.engine.warm_up import CAMERA_DTYPES
 from stream4d.finalize.queue import FinalizationQueue
-from stream4d.formats.workspace import require_writable
+from stream4d.formats.disk import require_writable
 from stream4d.live.monitor import Monitor
 from stream4d.live.pipeline import Pipeline
 from stream4d.live.status import StatusReader

@@ -4,8 +4,9 @@ import numpy as np
 
 from stream4d.engine.products import Products
 from stream4d.engine.survey import Surveyed
+from stream4d.formats.disk import replace
 from stream4d.formats.packing import pack_setup, unpack_setup
-from stream4d.formats.workspace import Workspace, replace
+from stream4d.formats.workspace import Workspace
 
 
 def save_checkpoint(workspace: Workspace, products: Products, sample: tuple[int, ...]) -> None:

@@ -1,12 +1,14 @@
 """From a scan's start and the user's settings to its plan."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from stream4d.analysis.correction import binned_dtype
+from stream4d.engine.misfits import without_misfits
 from stream4d.formats.scans import read_reference
 from stream4d.model import limits
 from stream4d.model.errors import InputError
@@ -16,7 +18,7 @@ from stream4d.model.plan import Plan
 from stream4d.model.settings import Settings
 from stream4d.model.settings.layers import Layer, accept_described, merge, named_files, validate
 
-_REFERENCE_KEYS = {
+REFERENCE_KEYS = {
     "detector.dark": "dark",
     "detector.gain": "gain",
     "detector.mask": "mask",
@@ -36,9 +38,7 @@ def make_plan(start: ScanStart, overrides: Layer) -> Plan:
     reduced_frame_shape(start.frame_shape, settings)
     references, detector_masks = read_references(settings)
     references = dict(start.references) | references
-    for key, name in _REFERENCE_KEYS.items():
-        if name != "probe" and name in references:
-            _check_fits(key, references[name], start.frame_shape)
+    _check_references(references, start.frame_shape)
     if "mask" in start.references:  # the camera's gaps are bad whatever the user's mask says
         references["mask"] = (references["mask"] != 0) | (start.references["mask"] != 0)
     warnings = (*start.warnings, *ignored, *filter(None, [guess]))
@@ -56,48 +56,40 @@ def make_plan(start: ScanStart, overrides: Layer) -> Plan:
 
 
 def make_live_plan(start: ScanStart, overrides: Layer) -> Plan:
-    """Like `make_plan`, but gives up the settings that do not fit rather than the scan."""
-    try:
-        return make_plan(start, overrides)
-    except InputError as error:
-        refusal = error
+    """Like `make_plan`, but without the settings that do not fit the scan."""
+    described, ignored = accept_described(start.settings)
+
+    def attempt(dropped: Sequence[str]) -> Plan:
+        unset = dict.fromkeys(dropped)
+        # A camera's own reference stands in for the user's, if it fits.
+        unwanted = {REFERENCE_KEYS.get(key) for key in dropped}
+        references = {
+            name: image
+            for name, image in start.references.items()
+            if name not in unwanted or _fits(name, image, start.frame_shape)
+        }
+        simpler = dataclasses.replace(
+            start,
+            settings=merge(described, unset),
+            references=references,
+            warnings=(*start.warnings, *ignored),
+        )
+        return make_plan(simpler, merge(overrides, unset))
+
     files = [
         key.removesuffix(".file") if key.startswith("detectors.") else key
         for key in named_files(validate(overrides))
     ]
-    suspects = [*files, *_GEOMETRY_KEYS]
-    for dropped in [*([key] for key in suspects), suspects]:
-        try:
-            simpler = _without(start, dropped) if dropped is suspects else start
-            plan = make_plan(simpler, _drop(overrides, dropped))
-        except InputError:
-            continue
-        warning = f"{refusal}. The scan is recorded, and processed without {', '.join(dropped)}"
-        return dataclasses.replace(plan, warnings=(*plan.warnings, warning))
-    raise refusal
-
-
-def _drop(overrides: Layer, keys: list[str]) -> Layer:
-    return merge(overrides, dict.fromkeys(keys))
-
-
-def _without(start: ScanStart, keys: list[str]) -> ScanStart:
-    described, _ = accept_described(start.settings)
-    fitting = {
-        name: image
-        for name, image in start.references.items()
-        if name == "probe" or image.shape[-2:] == start.frame_shape
-    }
-    return dataclasses.replace(start, settings=_drop(described, keys), references=fitting)
+    suspects = list(dict.fromkeys([*_GEOMETRY_KEYS, *REFERENCE_KEYS, *files]))
+    plan, warnings = without_misfits(attempt, suspects)
+    return dataclasses.replace(plan, warnings=(*plan.warnings, *warnings))
 
 
 def revise_plan(plan: Plan, changes: Layer) -> Plan:
     """The plan of a recorded scan under other settings, which must not move its frames."""
     settings = validate(plan.settings.as_dict(), changes)
     references, masks = read_references(validate(changes))
-    for name, image in references.items():
-        if name != "probe":
-            _check_fits(f"detector.{name}", image, plan.frame_shape)
+    _check_references(references, plan.frame_shape)
     revised = dataclasses.replace(
         plan,
         settings=settings,
@@ -116,7 +108,7 @@ def read_references(settings: Settings) -> tuple[dict[str, np.ndarray], dict[str
     for key, path in named_files(settings).items():
         modified_ns = path.stat().st_mtime_ns if path.exists() else 0
         try:
-            if role := _REFERENCE_KEYS.get(key):
+            if role := REFERENCE_KEYS.get(key):
                 references[role] = _read(path, modified_ns, role, layouts)
             elif key.startswith("detectors."):
                 masks[key.split(".")[1]] = _read(path, modified_ns, "mask", layouts)
@@ -132,10 +124,15 @@ def _read(path: Path, modified_ns: int, role: str, settings_json: str) -> np.nda
     return read_reference(path, settings, mean=role != "probe", role=role)
 
 
-def _check_fits(key: str, image: np.ndarray, frame_shape: tuple[int, int]) -> None:
-    if image.shape[-2:] != frame_shape:
-        size, wanted = ("×".join(map(str, shape)) for shape in (image.shape, frame_shape))
-        raise InputError(f"{key} has the shape {size}, but the frames are {wanted}")
+def _fits(name: str, image: np.ndarray, frame_shape: tuple[int, int]) -> bool:
+    return name == "probe" or image.shape[-2:] == frame_shape
+
+
+def _check_references(references: dict[str, np.ndarray], frame_shape: tuple[int, int]) -> None:
+    for key, name in REFERENCE_KEYS.items():
+        if name in references and not _fits(name, references[name], frame_shape):
+            size, wanted = ("×".join(map(str, s)) for s in (references[name].shape, frame_shape))
+            raise InputError(f"{key} has the shape {size}, but the frames are {wanted}")
 
 
 def reduced_frame_shape(frame_shape: tuple[int, int], settings: Settings) -> tuple[int, int]:

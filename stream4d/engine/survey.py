@@ -1,13 +1,15 @@
 """Settles a scan's setup from a sample of its frames.
 
-The sample is the first positions by index, whatever order they came in. At the end, positions
-spread over the whole scan have their say too, since a scan may begin on vacuum, in a grain whose
+The sample is the first positions by index, whatever order they came in. At the end the survey is
+repeated on positions spread over the whole scan, since a scan may begin on vacuum, in a grain whose
 reflection outshines the beam, or with the beam blanked.
 """
 
 import dataclasses
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +17,8 @@ from stream4d.analysis.beam import same_beam, survey_beam
 from stream4d.analysis.correction import bin_frames, plan_correction, prepare, same_correction
 from stream4d.analysis.detectors import detector_masks
 from stream4d.engine.frames import SlotSource, read_raw
+from stream4d.engine.misfits import without_misfits
+from stream4d.engine.planning import REFERENCE_KEYS
 from stream4d.model.correction import Correction
 from stream4d.model.errors import InputError
 from stream4d.model.plan import Plan
@@ -58,25 +62,33 @@ def survey(plan: Plan, raw: np.ndarray, vacuum: np.ndarray | None = None) -> Set
     return setup
 
 
-def survey_leniently(plan: Plan, raw: np.ndarray, vacuum: np.ndarray | None = None) -> Setup:
-    """Like `survey`, but gives up the settings that do not fit rather than the results."""
-    try:
-        return survey(plan, raw, vacuum)
-    except InputError as error:
-        refusal = error
-    for section in ("detectors", "probe", "counting", "detector"):
-        geometry = plan.settings.detector.model_dump(include={"crop", "binning"})
-        settings = validate(plan.settings.as_dict(), {section: None}, {"detector": geometry})
-        dropped = {"probe": ["probe"], "detector": ["dark", "gain", "mask"]}.get(section, [])
-        references = {k: image for k, image in plan.references.items() if k not in dropped}
-        try:
-            setup = survey(dataclasses.replace(plan, settings=settings, references=references), raw)
-        except InputError:
-            continue
-        warning = f"{refusal}. The scan is processed without the settings under `{section}`"
-        beam = dataclasses.replace(setup.beam, warnings=(*setup.beam.warnings, warning))
-        return dataclasses.replace(setup, beam=beam)
-    raise refusal
+def survey_leniently(
+    plan: Plan, raw: np.ndarray, read_vacuum: Callable[[Plan], np.ndarray | None] | None = None
+) -> Setup:
+    """Like `survey`, but without the settings that do not fit the frames."""
+
+    def attempt(dropped: Sequence[str]) -> Setup:
+        unwanted = {REFERENCE_KEYS.get(key) for key in dropped}
+        simpler = dataclasses.replace(
+            plan,
+            settings=validate(plan.settings.as_dict(), dict.fromkeys(dropped)),
+            references={k: image for k, image in plan.references.items() if k not in unwanted},
+        )
+        return survey(simpler, raw, read_vacuum(simpler) if read_vacuum else None)
+
+    setup, warnings = without_misfits(attempt, _optional_keys(plan))
+    beam = dataclasses.replace(setup.beam, warnings=(*setup.beam.warnings, *warnings))
+    return dataclasses.replace(setup, beam=beam)
+
+
+def _optional_keys(plan: Plan) -> list[str]:
+    """The given settings and references that the survey reads, and could do without."""
+    given = plan.settings.model_dump(exclude_defaults=True)
+    sections = ("detector", "counting", "probe", "detectors")
+    keys = [key for key, name in REFERENCE_KEYS.items() if name in plan.references]
+    keys += [f"{section}.{name}" for section in sections for name in given.get(section, ())]
+    # The recording was laid out for the crop and the binning.
+    return [key for key in dict.fromkeys(keys) if key not in ("detector.crop", "detector.binning")]
 
 
 @dataclass(frozen=True)
@@ -95,16 +107,21 @@ def settle(
     It depends on which frames there are, not on the order or pace at which they came.
     """
     positions, size = np.flatnonzero(readable), sample_size(plan)
-    measure = survey if strict else survey_leniently
-    vacuum = _vacuum_frames(plan, source, readable, strict)
-    if live and vacuum is None and live.sample == tuple(positions[:size]):
+    read_vacuum = partial(_vacuum_frames, source, readable)
+
+    def measure(raw: np.ndarray) -> Setup:
+        if strict:
+            return survey(plan, raw, read_vacuum(plan))
+        return survey_leniently(plan, raw, read_vacuum)
+
+    if live and plan.settings.probe.region is None and live.sample == tuple(positions[:size]):
         first = live.setup
     else:
-        first = measure(plan, read_raw(source, plan.layout, positions[:size]), vacuum)
+        first = measure(read_raw(source, plan.layout, positions[:size]))
     if len(positions) <= size:
         return first
     raw = read_raw(source, plan.layout, _spread(positions, size))
-    whole = measure(plan, raw, vacuum)
+    whole = measure(raw)
     return whole if _differ(first, whole, raw) else first
 
 
@@ -116,19 +133,16 @@ def _spread(positions: np.ndarray, count: int) -> np.ndarray:
     return positions[edges[:-1] + (golden * np.diff(edges)).astype(int)]
 
 
-def _vacuum_frames(
-    plan: Plan, source: SlotSource, readable: np.ndarray, strict: bool
-) -> np.ndarray | None:
+def _vacuum_frames(source: SlotSource, readable: np.ndarray, plan: Plan) -> np.ndarray | None:
     region = plan.settings.probe.region
     if region is None:
         return None
     inside = np.zeros(plan.layout.shape, bool)
     inside[region[0] : region[1], region[2] : region[3]] = True
     positions = np.flatnonzero(inside.ravel() & readable)
-    if not len(positions) and strict:
+    if not len(positions):
         raise InputError(f"probe.region {list(region)} holds no position of the scan")
-    chosen = _spread(positions, sample_size(plan)) if len(positions) else None
-    return None if chosen is None else read_raw(source, plan.layout, chosen)
+    return read_raw(source, plan.layout, _spread(positions, sample_size(plan)))
 
 
 def _corrected(raw: np.ndarray, correction: Correction) -> np.ndarray:

@@ -12,12 +12,13 @@ from pathlib import Path
 from stream4d.engine.planning import frame_datasets, make_plan
 from stream4d.engine.warm_up import announcing_compilation
 from stream4d.finalize.helper_process import HelperProcess
-from stream4d.finalize.job import Job, ReportWriter
-from stream4d.finalize.queue import finish_on_cluster
-from stream4d.finalize.steps.file import report_path
+from stream4d.finalize.job import Job
 from stream4d.finalize.steps.products import complete_products
-from stream4d.finalize.supervisor import Progress, Supervisor
-from stream4d.formats.workspace import ANALYSIS_SUFFIX, Workspace, require_writable
+from stream4d.finalize.steps.report import ReportWriter, report_path
+from stream4d.finalize.supervisor import Progress, Supervisor, finalize_on_cluster
+from stream4d.formats.disk import require_writable
+from stream4d.formats.notes import StreamStats
+from stream4d.formats.workspace import ANALYSIS_SUFFIX, Workspace
 from stream4d.model.errors import InputError
 from stream4d.model.events import ScanStart, StoredScan
 from stream4d.model.plan import Plan
@@ -47,13 +48,13 @@ def analyze_scan(
     """
     plan = plan_stored_scan(scan.start, overrides)
     with _workspace(progress.path, plan, record=plan.settings.record.raw or in_memory) as workspace:
-        workspace.save("stats", {"ended_by": "end of file", "source": fingerprint})
+        workspace.stats.save(StreamStats(ended_by="end of file", source=fingerprint))
         job = Job(workspace, None if in_memory else scan)
         here = Job(workspace, scan, on_progress=partial(setattr, progress, "fraction"))
         if scheduler:
             if in_memory:
                 complete_products(here)
-            finish_on_cluster(job, scheduler, report, progress, has_products=in_memory)
+            finalize_on_cluster(job, scheduler, report, progress, has_products=in_memory)
             return
         with _helper() as helper:
             with announcing_compilation():

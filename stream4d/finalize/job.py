@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,11 @@ from stream4d.model import plugins
 from stream4d.model.events import StoredScan
 from stream4d.model.settings import Settings
 
-ReportWriter = Callable[[Path, Path], object]
-"""Writes the HTML report (second path) of an EMD file (first path)."""
-
 _HEARTBEAT_SECONDS = 0.1
+
+
+class GivenUp(BaseException):
+    """The step was taken for hung, and must leave the workspace alone. No stage may catch this."""
 
 
 @dataclass
@@ -29,6 +30,9 @@ class Job:
         The scan being analysed, or None for a live scan.
     on_progress
         Told the fraction done, when the step runs in the caller's own process.
+    permit
+        A file that exists for as long as the supervisor waits for this step. A Dask task cannot be
+        killed, so a step that was given up may still wake.
     """
 
     workspace: Workspace
@@ -36,10 +40,23 @@ class Job:
     on_cluster: bool = False
     on_progress: Callable[[float], None] | None = None
     extensions: tuple[type, ...] = field(default_factory=lambda: tuple(plugins.registered))
+    permit: Path | None = None
     _last_beat: float = 0.0
 
     def executor(self, settings: Settings) -> Executor:
         return DaskWorkers() if self.on_cluster else Threads(thread_count(settings.workers))
+
+    def require_permit(self) -> None:
+        if self.permit and not self.permit.exists():
+            raise GivenUp
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        """The sole right to change the workspace's products, frames and file."""
+        self.require_permit()  # or the lock would bring back a folder that is gone
+        with self.workspace.lock("writer"):
+            self.require_permit()
+            yield
 
     def heartbeat(self, fraction: float) -> None:
         """Show that the step is alive. A file carries this from a process or a cluster alike."""
@@ -47,6 +64,7 @@ class Job:
             self.on_progress(fraction)
         elif (now := time.time()) - self._last_beat > _HEARTBEAT_SECONDS:
             self._last_beat = now
+            self.require_permit()
             with contextlib.suppress(OSError):
                 (self.workspace.folder / "progress").write_text(f"{fraction:.4f}")
 
@@ -62,5 +80,8 @@ class Job:
 def run_step(step: Callable[..., Any], job: Job, *arguments: Any) -> Any:
     """Run a step where it has been sent, with the sender's operators and stages."""
     plugins.registered[:] = job.extensions
-    job.heartbeat(0)
-    return step(job, *arguments)
+    with contextlib.suppress(GivenUp):  # nobody waits for the answer
+        job.require_permit()
+        job.heartbeat(0)
+        return step(job, *arguments)
+    return None

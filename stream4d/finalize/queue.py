@@ -9,11 +9,11 @@ from functools import partial
 from pathlib import Path
 
 from stream4d.engine.planning import revise_plan
-from stream4d.finalize.cluster import Cluster
 from stream4d.finalize.helper_process import HelperProcess
-from stream4d.finalize.job import Job, ReportWriter
-from stream4d.finalize.rerun import revise_file
-from stream4d.finalize.supervisor import Progress, Supervisor
+from stream4d.finalize.job import Job
+from stream4d.finalize.rerun import rerun_file
+from stream4d.finalize.steps.report import ReportWriter
+from stream4d.finalize.supervisor import Progress, Supervisor, finalize_on_cluster
 from stream4d.formats.workspace import Workspace
 from stream4d.model.settings.layers import Layer
 from stream4d.stages.runner import known_stages
@@ -95,35 +95,43 @@ class FinalizationQueue:
         with self._lock:
             self.waiting -= 1
         try:
-            # Another process on this folder may have taken the scan while it waited.
-            if workspace.holds_scan():
-                with workspace.lock():
-                    if workspace.holds_scan():
-                        self._run_or_tidy(workspace, progress)
-            workspace.remove()
+            self._finalize(workspace, progress)
             self.finished.append(progress)
             self.on_finished(progress)
             log.info("saved %s", progress.summary())
         except Exception as error:
             log.debug("finalisation failed", exc_info=True)
+            remains = (
+                f"What was recorded is kept in {workspace.folder}: run `stream4d recover` on its "
+                "folder"
+                if workspace.holds_scan()
+                else f"{workspace.folder} was moved or removed before it was finished"
+            )
             self.failures.append(
-                f"{workspace.target.name} COULD NOT BE FINALISED ({error}). What was recorded is "
-                f"kept in {workspace.folder}: run `stream4d recover` on its folder"
+                f"{workspace.target.name} COULD NOT BE FINALISED ({error}). {remains}"
             )
             log.error("%s", self.failures[-1])
         self.current = None
 
-    def _run_or_tidy(self, workspace: Workspace, progress: Progress) -> None:
-        try:
-            self._run(workspace, progress)
-        except OSError:
-            workspace.drop_findings()
-            raise
+    def _finalize(self, workspace: Workspace, progress: Progress) -> None:
+        # Another process on this folder may have taken the scan while it waited.
+        if workspace.holds_scan():
+            with workspace.lock():
+                if workspace.holds_scan():
+                    try:
+                        self._run(workspace, progress)
+                    except OSError:
+                        workspace.drop_results()  # they may be what fills the disk
+                        raise
+                    workspace.forget_scan()
+        workspace.remove()
+        if not workspace.target.exists():
+            raise FileNotFoundError("there is no file")
 
     def _run(self, workspace: Workspace, progress: Progress) -> None:
         if self._scheduler:
             try:
-                finish_on_cluster(Job(workspace), self._scheduler, self._report, progress)
+                finalize_on_cluster(Job(workspace), self._scheduler, self._report, progress)
                 return
             except Exception as error:  # whatever ails the cluster, this machine may be spared
                 log.warning("%s. Finalising locally", error)
@@ -134,23 +142,6 @@ class FinalizationQueue:
         if (settings := self._revisions.pop((path, name), None)) is None:
             return
         try:
-            self.helper.call(partial(revise_file, path, name, settings, self._report), lambda: None)
+            self.helper.call(partial(rerun_file, path, name, settings, self._report), lambda: None)
         except Exception as error:
             log.warning("the change was not saved in %s: %s", path.name, error)
-
-
-def finish_on_cluster(
-    job: Job,
-    scheduler: str,
-    report: ReportWriter | None,
-    progress: Progress,
-    *,
-    has_products: bool = False,
-) -> None:
-    cluster = Cluster(scheduler)
-    try:
-        cluster.require_shared(job.workspace.folder)
-        job.on_cluster = True
-        Supervisor(job, cluster, progress).run(report, has_products=has_products)
-    finally:
-        cluster.close()

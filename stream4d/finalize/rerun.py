@@ -1,8 +1,9 @@
 """Runs one stage or operator again on a finished file, leaving the rest as it is."""
 
 import dataclasses
+import logging
 from collections.abc import Sequence
-from datetime import datetime
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -11,59 +12,106 @@ from stream4d.engine.executors import Threads, thread_count
 from stream4d.engine.frames import BlockMapper, StoredSlots, frame_mapper
 from stream4d.engine.planning import read_references
 from stream4d.engine.products import Products, known_operators
-from stream4d.finalize.job import ReportWriter
-from stream4d.finalize.steps.file import report_path
-from stream4d.formats.emd import replace_record
+from stream4d.finalize.steps.report import ReportWriter, report_path
+from stream4d.formats.disk import publish
+from stream4d.formats.emd import replace_record, revision_id, sole_writer
 from stream4d.formats.packing import pack_setup, unpack_setup
+from stream4d.formats.plain import plain
 from stream4d.formats.results import Results
 from stream4d.formats.scans import open_scan
-from stream4d.formats.workspace import replace
+from stream4d.formats.workspace import LogEntry
 from stream4d.model.errors import InputError
 from stream4d.model.layout import Layout
 from stream4d.model.record import ScanRecord
 from stream4d.model.settings import Settings
-from stream4d.model.settings.layers import Layer, merge, suggestion, validate
+from stream4d.model.settings.changes import UseOfSettings, changed_keys, with_values_of
+from stream4d.model.settings.layers import Layer, suggestion, validate
 from stream4d.model.setup import Setup
 from stream4d.stages.runner import given_calibration, known_stages, run_stage
 from stream4d.stages.scan import Scan
 
+log = logging.getLogger("stream4d")
+
 _FIXED_SECTIONS = {"detector", "counting", "probe", "record"}
+_UNUSED = "not applied, and not stored: "
 
 
-def revised_record(path: Path, name: str, changes: Sequence[Layer]) -> ScanRecord:
-    """The file's record with one stage or operator run again. The file is not changed."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Revision:
+    """A file's record after a rerun, not yet saved. `basis` tells which content it started from."""
+
+    path: Path
+    name: str
+    changes: tuple[Layer, ...]
+    basis: str
+    record: ScanRecord
+
+
+def rerun_file(
+    path: Path, name: str, changes: Sequence[Layer], report: ReportWriter | None
+) -> None:
+    """Run a stage or operator again and save it, with no other change coming in between."""
+    with sole_writer(path):
+        save_revision(prepare_rerun(path, name, changes), report)
+
+
+def prepare_rerun(path: Path, name: str, changes: Sequence[Layer]) -> Revision:
+    """Run a stage or operator again, and leave the file as it is."""
     known = [*known_stages(), *known_operators()]
     if name not in known:
         raise InputError(f"there is no stage {name!r}{suggestion(name, known)}")
+    basis = revision_id(path)  # first: a change after this shows when the revision is saved
     with Results(path) as results:
         record, has_frames = results.record(), results.raw_frames is not None
-        record = dataclasses.replace(record, results=dict(record.results))
     if not record.setup:
         raise InputError(f"{path} holds frames only: run `stream4d analyze` on it")
-    setup = _changed(unpack_setup(record.setup), changes)
-    frames = _frames(path, record, setup, has_frames)
+    before = unpack_setup(record.setup)
+    asked = _changed(before, changes)
+    frames = _frames(path, record, asked, has_frames)
+    use = UseOfSettings(asked.settings, set(changed_keys(before.settings, asked.settings)))
     redo = _rerun_stage if name in known_stages() else _rerun_operator
-    entry = f"{datetime.now().astimezone():%Y-%m-%dT%H:%M:%S%z} {name} was run again"
+    record = redo(name, record, dataclasses.replace(asked, settings=use.settings), frames)
+    record = _with_settings(record, name, before, asked, use.unread)
+    return Revision(path, name, tuple(changes), basis, record)
+
+
+def save_revision(revision: Revision, report: ReportWriter | None) -> None:
+    """Save a revision. If the file has changed since, the rerun is repeated on its new content."""
+    path = revision.path
+    with sole_writer(path):
+        if revision_id(path) != revision.basis:
+            revision = prepare_rerun(path, revision.name, revision.changes)
+        replace_record(path, revision.record)
+        if report:
+            draft = path.with_name(f"{path.name}.report.draft")
+            report(path, draft)
+            publish(draft, report_path(path))
+
+
+def _with_settings(
+    record: ScanRecord, name: str, before: Setup, asked: Setup, unused: set[str]
+) -> ScanRecord:
+    """The record with the settings that were applied, and a warning of those that were not."""
+    settings = with_values_of(asked.settings, before.settings, unused)
+    try:
+        validate(settings.as_dict())
+    except InputError:  # the value that was read is valid only beside one that was not
+        settings, unused = asked.settings, set()
+    masks = (before if "detectors" in unused else asked).detector_masks
+    applied = {key: attrgetter(key)(settings) for key in changed_keys(before.settings, settings)}
+    entries = [LogEntry.now(f"{name} was run again with {plain(applied)}")]
+    if unused:
+        text = f"{_UNUSED}{', '.join(sorted(unused))}, which {name} does not use"
+        log.warning("%s", text)
+        entries.append(LogEntry.now(text, warning=True))
+    standing = [warning for warning in record.warnings if not warning.startswith(_UNUSED)]
     return dataclasses.replace(
-        redo(name, record, setup, frames),
-        settings=setup.settings.as_dict(),
-        setup=pack_setup(setup),
-        log=(*record.log, f"{entry} with {merge(*changes)}"),
+        record,
+        settings=settings.as_dict(),
+        setup=pack_setup(dataclasses.replace(asked, settings=settings, detector_masks=masks)),
+        warnings=(*standing, *(entry.text for entry in entries if entry.warning)),
+        log=(*record.log, *map(str, entries)),
     )
-
-
-def save_revision(path: Path, record: ScanRecord, report: ReportWriter | None) -> None:
-    replace_record(path, record)
-    if report:
-        draft = path.with_name(f"{path.name}.report.draft")
-        report(path, draft)
-        replace(draft, report_path(path))
-
-
-def revise_file(
-    path: Path, name: str, changes: Sequence[Layer], report: ReportWriter | None
-) -> None:
-    save_revision(path, revised_record(path, name, changes), report)
 
 
 def _changed(setup: Setup, changes: Sequence[Layer]) -> Setup:

@@ -1,23 +1,33 @@
 """Takes one scan from its workspace to its finished file, a supervised step at a time."""
 
+import contextlib
 import logging
+import shutil
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import uuid
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from stream4d.finalize.cluster import Unreachable
+from stream4d.finalize.cluster import Cluster, Unreachable
 from stream4d.finalize.helper_process import Caller, Died
-from stream4d.finalize.job import Job, ReportWriter, run_step
-from stream4d.finalize.steps import file, products, stages
+from stream4d.finalize.job import Job, run_step
+from stream4d.finalize.steps.file import write_file
+from stream4d.finalize.steps.products import complete_products, keep_frames_only
+from stream4d.finalize.steps.report import ReportWriter, write_report
+from stream4d.finalize.steps.stages import list_stages, run_one_stage
+from stream4d.formats.disk import flush
+from stream4d.formats.notes import StageOutcome, StageOutcomes
 from stream4d.model.errors import describe
 from stream4d.model.record import StageReport
 
 log = logging.getLogger("stream4d")
 
 _STEP_SECONDS = 600.0
+_PERMIT_SUFFIX = ".permit"
 
 
 @dataclass
@@ -61,52 +71,62 @@ class Supervisor:
         self._timeout = job.workspace.plan().settings.stage_timeout
 
     def run(self, report: ReportWriter | None, *, has_products: bool = False) -> None:
-        """Write the file and remove the workspace. On an error the workspace is left as it is."""
+        """Write the file and its report. The workspace is left for its owner to remove."""
         workspace, progress = self._job.workspace, self._progress
-        if not file.is_written(workspace):
+        for permit in workspace.folder.glob(f"*{_PERMIT_SUFFIX}"):  # of a supervisor that crashed
+            permit.unlink()
+        if not workspace.is_written():
             if not has_products:
                 self._complete_products()
-            reasons = self._twice("products", stages.list_stages)
-            progress.stages = dict.fromkeys(reasons)
-            for name, reason in reasons.items():
-                progress.stages[name] = self._stage(name, reason)
-            progress.stats = self._twice("file", file.write_file)
+            with _flushing(workspace.file):
+                self._run_stages()
+            progress.stats = self._twice("file", write_file)
         if report:
             try:
-                self._step("report", file.write_report, report)
+                self._step("report", write_report, report)
             except Exception as error:
                 log.error("the report of %s failed: %s", workspace.target.name, describe(error))
-        workspace.remove()
         progress.step = "done"
 
     def _complete_products(self) -> None:
         try:
-            self._twice("products", products.complete_products)
+            self._twice("products", complete_products)
         except Exception as error:
             job = self._job
             recorded = job.source is None and job.workspace.frames(job.workspace.plan())
             if not recorded or _is_passing(error):
                 raise
             log.error("the scan could not be processed, so only its frames are saved: %s", error)
-            self._step("products", products.keep_frames_only, describe(error))
+            self._step("products", keep_frames_only, describe(error))
 
-    def _stage(self, name: str, reason_to_skip: str) -> StageReport:
-        workspace, began = self._job.workspace, time.monotonic()
-        if reason_to_skip:
-            stages.save_outcome(workspace, name, report := StageReport("skipped", reason_to_skip))
-            return report
+    def _run_stages(self) -> None:
+        workspace = self._job.workspace
+        shutil.rmtree(workspace.stages_folder, ignore_errors=True)  # of an interrupted attempt
+        workspace.stages_folder.mkdir(exist_ok=True)
+        outcomes: dict[str, StageOutcome] = {}
+        workspace.outcomes.save(StageOutcomes(outcomes))
+        reasons = self._twice("products", list_stages)
+        self._progress.stages = dict.fromkeys(reasons)
+        for name, reason in reasons.items():
+            skipped = StageOutcome(StageReport("skipped", reason))
+            outcomes[name] = skipped if reason else self._stage(name)
+            workspace.outcomes.save(StageOutcomes(outcomes))
+            self._progress.stages[name] = outcomes[name].report
+
+    def _stage(self, name: str) -> StageOutcome:
+        began = time.monotonic()
         try:
-            report = self._step(name, stages.run_one_stage, name)
+            outcome: StageOutcome = self._step(name, run_one_stage, name)
         except Exception as error:
             if _is_passing(error):
                 raise
             reason = str(error) if isinstance(error, Died) else describe(error)
-            report = StageReport("failed", reason, seconds=time.monotonic() - began)
-            stages.save_outcome(workspace, name, report)
-        workspace.log(f"stage {name} {report.status} {report.reason}".rstrip())
+            outcome = StageOutcome(StageReport("failed", reason, seconds=time.monotonic() - began))
+        report = outcome.report
+        self._job.workspace.log(f"stage {name} {report.status} {report.reason}".rstrip())
         if report.status == "failed":
             log.warning("the stage %s failed: %s", name, report.reason)
-        return report
+        return outcome
 
     def _twice(self, name: str, step: Callable[..., Any]) -> Any:
         """A step that the file cannot do without gets a second process if its first dies."""
@@ -131,7 +151,37 @@ class Supervisor:
             elif time.monotonic() - heard > limit:
                 raise Died(f"it hung: no progress for {limit:g} s (see stage_timeout)")
 
-        return self._caller.call(partial(run_step, step, self._job, *arguments), watch)
+        permit = self._job.workspace.folder / f"{uuid.uuid4().hex}{_PERMIT_SUFFIX}"
+        permit.touch()
+        try:
+            job = replace(self._job, permit=permit)
+            return self._caller.call(partial(run_step, step, job, *arguments), watch)
+        finally:
+            permit.unlink(missing_ok=True)
+
+
+def finalize_on_cluster(
+    job: Job,
+    scheduler: str,
+    report: ReportWriter | None,
+    progress: Progress,
+    *,
+    has_products: bool = False,
+) -> None:
+    """Supervise a scan's steps on the workers of a Dask scheduler."""
+    with contextlib.closing(Cluster(scheduler)) as cluster:
+        cluster.require_shared(job.workspace.folder)
+        supervisor = Supervisor(replace(job, on_cluster=True), cluster, progress)
+        supervisor.run(report, has_products=has_products)
+
+
+@contextlib.contextmanager
+def _flushing(path: Path) -> Iterator[None]:
+    """Flush the frames meanwhile, so that naming the file does not have to wait for them."""
+    with ThreadPoolExecutor(1, thread_name_prefix="flush") as thread:
+        flushed = thread.submit(flush, path)
+        yield
+        flushed.result()
 
 
 def _is_passing(error: Exception) -> bool:

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import msgpack
@@ -59,6 +59,8 @@ def _plain(value: Any) -> Any:
         return value.as_dict()
     if isinstance(value, Mapping):
         return dict(value)
+    if is_dataclass(value) and not isinstance(value, type):
+        return attributes(value)
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         stream = io.BytesIO()
         np.save(stream, value)

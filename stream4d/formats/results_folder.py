@@ -15,7 +15,7 @@ _MAPPED_BYTES = 2**24
 
 def save_results(folder: Path, results: Mapping[str, Result]) -> None:
     """Store results. A table that is already mapped from a file of `folder` is not copied."""
-    folder.mkdir(parents=True, exist_ok=True)
+    folder.mkdir(exist_ok=True)
     index = {}
     for number, (name, result) in enumerate(results.items()):
         path = folder / f"{number}.npy"

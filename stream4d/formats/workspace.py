@@ -2,19 +2,26 @@
 
 import contextlib
 import json
-import os
 import shutil
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from filelock import FileLock
 
-from stream4d.formats.packing import attributes, pack, pack_plan, unpack, unpack_plan
+from stream4d.formats.notes import (
+    Note,
+    ProductsSummary,
+    StageOutcomes,
+    StreamStats,
+    VersionedPlan,
+    WrittenFile,
+)
+from stream4d.formats.packing import pack_plan, unpack_plan
 from stream4d.formats.recording import ExtraFrames, FrameFile, Journal, Recorder, Skeleton
 from stream4d.model.errors import InputError
 from stream4d.model.plan import Plan
@@ -23,6 +30,20 @@ VERSION = 1
 LIVE_SUFFIX = ".partial"
 ANALYSIS_SUFFIX = ".working"
 _ABANDONED_SECONDS = 60
+
+
+@dataclass(frozen=True)
+class LogEntry:
+    time: str
+    text: str
+    warning: bool
+
+    def __str__(self) -> str:
+        return f"{self.time} {'warning: ' if self.warning else ''}{self.text}"
+
+    @classmethod
+    def now(cls, text: str, *, warning: bool = False) -> "LogEntry":
+        return cls(f"{datetime.now().astimezone():%Y-%m-%dT%H:%M:%S%z}", text, warning)
 
 
 class Workspace:
@@ -37,6 +58,13 @@ class Workspace:
         self.target = self.folder.with_suffix("")
         self.file = self.folder / "scan.h5"
         self.journal = Journal(self.folder / "journal")
+        self.products_folder, self.stages_folder = self.folder / "products", self.folder / "stages"
+        self.stats = Note(self.folder / "stats", StreamStats)
+        self.summary = Note(self.folder / "summary", ProductsSummary)
+        self.outcomes = Note(self.folder / "outcomes", StageOutcomes.from_plain)
+        self.written = Note(self.folder / "written", WrittenFile)
+        self._plan = Note(self.folder / "plan", VersionedPlan)
+        self._skeleton = Note(self.folder / "skeleton", Skeleton)
 
     def __reduce__(self) -> tuple[type, tuple[Path]]:
         return Workspace, (self.folder,)
@@ -72,24 +100,24 @@ class Workspace:
         """Lay out the file for the given datasets, and save the plan."""
         skeleton = Skeleton.design(datasets)
         skeleton.create(self.file)
-        self.save("skeleton", attributes(skeleton))
+        self._skeleton.save(skeleton)
         self.save_plan(plan)
 
     def holds_scan(self) -> bool:
-        return (self.folder / "plan").exists()
+        return self._plan.path.exists()
 
     def save_plan(self, plan: Plan) -> None:
-        self.save("plan", {"version": VERSION, "plan": pack_plan(plan)})
+        self._plan.save(VersionedPlan(VERSION, pack_plan(plan)))
 
     def plan(self) -> Plan:
-        stored = self.load("plan")
-        if stored["version"] > VERSION:
+        stored = self._plan.load()
+        if stored.version > VERSION:
             raise InputError(f"{self.folder} was left by a newer stream4d: upgrade to recover it")
-        return unpack_plan(stored["plan"])
+        return unpack_plan(stored.plan)
 
     @cached_property
     def skeleton(self) -> Skeleton:
-        return Skeleton(**self.load("skeleton"))
+        return self._skeleton.load()
 
     def frame_file(self, name: str, frame_shape: tuple[int, int], dtype: np.dtype) -> FrameFile:
         return FrameFile((self.file, self.target), self.skeleton.offsets[name], frame_shape, dtype)
@@ -107,31 +135,17 @@ class Workspace:
         extra, scan_bytes = self.extra_frames(plan), plan.layout.slot_count * plan.frame_bytes
         return Recorder(frames, self.journal, extra, scan_bytes) if frames else None
 
-    def save(self, name: str, value: Mapping[str, Any]) -> None:
-        """Store a note, whole or not at all."""
-        draft = self.folder / f"{name}.{os.getpid()}.draft"
-        draft.write_bytes(pack(value))
-        replace(draft, self.folder / name)
-
-    def load(self, name: str) -> dict[str, Any]:
-        """A stored note; empty if there is none."""
-        try:
-            return unpack((self.folder / name).read_bytes())
-        except FileNotFoundError:
-            return {}
-
     def log(self, message: str, *, warning: bool = False) -> None:
-        entry = {"time": f"{datetime.now().astimezone():%Y-%m-%dT%H:%M:%S%z}", "text": message}
         # A full disk must not turn a log line into a failure.
         with contextlib.suppress(OSError), (self.folder / "log").open("a") as file:
-            file.write("\n" + json.dumps(entry | {"warning": warning}))
+            file.write("\n" + json.dumps(vars(LogEntry.now(message, warning=warning))))
 
-    def log_entries(self) -> list[dict[str, Any]]:
+    def log_entries(self) -> list[LogEntry]:
         entries = []
         with contextlib.suppress(FileNotFoundError):
             for line in (self.folder / "log").read_text().splitlines():
                 with contextlib.suppress(ValueError):  # cut short by a crash
-                    entries.append(json.loads(line))
+                    entries.append(LogEntry(**json.loads(line)))
         return entries
 
     def require_room(self) -> None:
@@ -151,33 +165,20 @@ class Workspace:
             elif path.suffix != ".lock":
                 path.unlink()
 
-    def drop_findings(self) -> None:
+    def drop_results(self) -> None:
         """Free the space of what finalisation can make again."""
-        for name in ("products", "stages"):
-            shutil.rmtree(self.folder / name, ignore_errors=True)
+        for folder in (self.products_folder, self.stages_folder):
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def is_written(self) -> bool:
+        """Whether the file has taken its name, and only the tidying up was interrupted."""
+        return self.written.path.exists() and not (self.folder / self.written.load().file).exists()
+
+    def forget_scan(self) -> None:
+        """Mark the folder as holding no scan, so that no process takes it up again."""
+        self._plan.path.unlink(missing_ok=True)
 
     def remove(self) -> None:
-        (self.folder / "plan").unlink(missing_ok=True)  # first, so that no half scan is left
+        """Delete the folder. Windows allows this only once its locks are released."""
+        self.forget_scan()  # first, so that no half scan is left
         shutil.rmtree(self.folder, ignore_errors=True)
-
-
-def replace(source: Path, target: Path) -> None:
-    """Rename, waiting for readers: Windows refuses while either file is open."""
-    for _ in range(100):
-        with contextlib.suppress(PermissionError):
-            source.replace(target)
-            return
-        time.sleep(0.05)
-    source.replace(target)
-
-
-def require_writable(folder: Path) -> None:
-    """Create an output folder, and prove that files can be made in it."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        probe = folder / f".stream4d-{os.getpid()}-{time.monotonic_ns()}"
-        probe.touch()
-        probe.unlink()
-    except OSError as error:
-        cause = "it is a file" if folder.is_file() else error.strerror
-        raise InputError(f"cannot write to the folder {folder}: {cause}") from None

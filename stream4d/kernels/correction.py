@@ -5,13 +5,15 @@ from numba import njit
 
 
 @njit(nogil=True, cache=True)
-def clean_frames(frames: np.ndarray, bad: np.ndarray, limits: np.ndarray, check: bool) -> int:
+def clean_frames(
+    frames: np.ndarray, bad: np.ndarray, limits: np.ndarray, check: bool
+) -> np.ndarray:
     """Zero the `bad` pixels of (n, pixels) frames, and with `check` the values outside `limits`.
 
-    Returns how many values were outside, NaN included. `limits` has the frames' type.
+    Returns how many values of each were outside, NaN included. `limits` has the frames' type.
     """
     low, high = limits[0], limits[1]
-    excluded = 0
+    excluded = np.zeros(frames.shape[0], np.int64)
     for index in range(frames.shape[0]):
         frame = frames[index]
         for pixel in bad:
@@ -25,21 +27,21 @@ def clean_frames(frames: np.ndarray, bad: np.ndarray, limits: np.ndarray, check:
             for pixel in range(frame.size):
                 if not ((frame[pixel] >= low) & (frame[pixel] <= high)):
                     frame[pixel] = 0
-                    excluded += 1
+                    excluded[index] += 1
     return excluded
 
 
 @njit(nogil=True, cache=True)
 def apply_references(
     frames: np.ndarray, dark: np.ndarray, gain: np.ndarray, limits: np.ndarray, out: np.ndarray
-) -> int:
+) -> np.ndarray:
     """Write (frames − dark) × gain for (n, pixels) frames, with zero for values outside `limits`.
 
-    Returns how many values were outside, apart from those on bad pixels, where the gain is zero.
+    Returns how many values of each were outside. Bad pixels, whose gain is zero, do not count.
     """
     low, high = limits[0], limits[1]
     zero = out.dtype.type(0)
-    excluded = 0
+    excluded = np.zeros(frames.shape[0], np.int64)
     for index in range(frames.shape[0]):
         frame, corrected = frames[index], out[index]
         outside = np.uint32(0)
@@ -49,7 +51,7 @@ def apply_references(
             scaled = (out.dtype.type(value) - dark[pixel]) * gain[pixel]
             corrected[pixel] = scaled if usable else zero
             outside = np.uint32(outside + ((not usable) & (gain[pixel] != 0)))
-        excluded += int(outside)
+        excluded[index] = outside
     return excluded
 
 

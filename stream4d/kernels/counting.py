@@ -141,14 +141,14 @@ def find_events(
     heights: np.ndarray,
     events: np.ndarray,
     counts: np.ndarray,
-) -> int:
-    """Find the events of (n, pixels) frames. Returns the number of saturated values.
+) -> np.ndarray:
+    """Find the events of (n, pixels) frames. Returns the number of saturated values in each.
 
     Only pixels above their raw `levels` are corrected, with the (dark, gain) in their row of
     `references`. They are entered in `heights`, a flat image with a border of one pixel, which
     must hold zeros and does so again afterwards.
     """
-    found = excluded = 0
+    found, excluded = 0, np.zeros(frames.shape[0], np.int64)
     for index in range(frames.shape[0]):
         listed = _list_hits(frames, index, levels, words, hits)
         for hit in range(listed):
@@ -159,7 +159,7 @@ def find_events(
             if value > saturation:
                 # Higher than any threshold, so that its flanks are not taken for electrons.
                 height = np.inf
-                excluded += 1
+                excluded[index] += 1
             hits[hit] = pixel + 2 * (pixel // np.uint32(cols)) + cols + 3
             heights[hits[hit]] = height
         before = found

@@ -1,11 +1,13 @@
 """One scan, from its start until it is handed over for finalisation."""
 
 import logging
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from stream4d.formats.notes import StreamStats
 from stream4d.formats.workspace import Workspace
 from stream4d.live.frame_counts import FrameCounts
 from stream4d.live.processing import Processing
@@ -31,7 +33,7 @@ class Acquisition:
         self.frame_counts = FrameCounts(plan.layout)
         self.storage = Storage(plan, out)
         self.processing = Processing(plan, self.storage, workers)
-        self.intake = Backlog(workers.intake)
+        self.intake = Backlog(workers.intake, partial(self.storage.warn_of_batch, "taken in"))
         self.ended_by = ""
         for warning in plan.warnings:
             self.storage.warn(warning, warning)
@@ -81,23 +83,35 @@ class Acquisition:
             with self.storage.guard("the changed settings could not be saved"):
                 workspace.save_plan(self.plan)
 
-    def save_stats(self, **more: object) -> None:
+    def save_stats(self) -> None:
+        """Save the counts so far, for recovery after a crash."""
+        self._save_stats(self.frame_counts.stats())
+
+    def _save_stats(self, stats: StreamStats) -> None:
         if workspace := self.storage.workspace:
             with self.storage.guard("the frame counts could not be saved"):
-                workspace.save("stats", self.frame_counts.stats() | more)
+                workspace.stats.save(stats)
 
     def close(self) -> Workspace | None:
-        """Finish the work in hand, and give up the workspace. None if the disk never took it."""
-        self.intake.wait()
-        self.processing.drain()
-        if surplus := self.frame_counts.counts["frames_surplus"]:
-            self.storage.warn("surplus", surplus_message(self.plan, surplus))
-        if self.storage.workspace is None:
-            with self.storage.guard("THE SCAN COULD NOT BE SAVED"):
-                self.storage.open(self.plan, record=False)
-        self.processing.hand_over()
-        self.save_stats(ended_by=self.ended_by, arrived=np.packbits(self.frame_counts.arrived))
-        return self.storage.release()
+        """Finish the work in hand, and give up the workspace. None if the disk never took it.
+
+        After an error too the workspace is given up, so that `recover` can take it.
+        """
+        try:
+            self.intake.wait()
+            self.processing.drain()
+            counts = self.frame_counts
+            if surplus := counts.counts["frames_surplus"]:
+                self.storage.warn("surplus", surplus_message(self.plan, surplus))
+            if self.storage.workspace is None:
+                with self.storage.guard("THE SCAN COULD NOT BE SAVED"):
+                    self.storage.open(self.plan, record=False)
+            self.processing.hand_over()
+            arrived = np.packbits(counts.arrived)
+            self._save_stats(replace(counts.stats(), ended_by=self.ended_by, arrived=arrived))
+        finally:
+            workspace = self.storage.release()
+        return workspace
 
     def discard(self) -> None:
         """Leave no trace of a scan that had no frames."""

@@ -6,6 +6,7 @@ from collections import Counter
 
 import numpy as np
 
+from stream4d.formats.notes import StreamStats
 from stream4d.model.layout import Layout
 
 
@@ -70,6 +71,12 @@ class FrameCounts:
         with self._lock:
             self.counts[name] += number
 
-    def stats(self) -> dict[str, int | float | str]:
+    def stats(self) -> StreamStats:
         with self._lock:
-            return {**self.counts, "acquisition_seconds": self.last_time - self.first_time}
+            return StreamStats(
+                messages_rejected=self.counts["messages_rejected"],
+                frames_repeated=self.counts["frames_repeated"],
+                frames_stray=self.counts["frames_stray"],
+                frames_surplus=self.counts["frames_surplus"],
+                acquisition_seconds=self.last_time - self.first_time,
+            )

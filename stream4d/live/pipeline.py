@@ -14,9 +14,10 @@ from stream4d.engine.executors import thread_count
 from stream4d.engine.planning import make_live_plan
 from stream4d.engine.warm_up import CAMERA_DTYPES, announcing_compilation, warm_up
 from stream4d.finalize.cluster import require_dask
-from stream4d.finalize.job import ReportWriter
 from stream4d.finalize.queue import FinalizationQueue
-from stream4d.formats.workspace import Workspace, require_writable
+from stream4d.finalize.steps.report import ReportWriter
+from stream4d.formats.disk import require_writable
+from stream4d.formats.workspace import Workspace
 from stream4d.live.acquisition import Acquisition
 from stream4d.live.allocator import keep_freed_buffers
 from stream4d.live.roles import Role

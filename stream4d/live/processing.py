@@ -54,7 +54,7 @@ class Processing:
         self.products: Products | None = None
         self.latest: Batch | None = None
         self.behind = False
-        self.backlog = Backlog(workers.analysis)
+        self.backlog = Backlog(workers.analysis, partial(storage.warn_of_batch, "analysed live"))
         self._storage, self._threads = storage, workers.threads
         self._grouper = Grouper(plan)
         self._sample: tuple[int, ...] = ()

@@ -11,6 +11,7 @@ import numpy as np
 from stream4d.engine.planning import frame_datasets
 from stream4d.formats.recording import FrameFile, Recorder
 from stream4d.formats.workspace import Workspace
+from stream4d.model.errors import describe
 from stream4d.model.plan import Plan
 
 log = logging.getLogger("stream4d")
@@ -117,6 +118,10 @@ class Storage:
         log.log(level, "%s", message)
         if self.workspace:
             self.workspace.log(message, warning=True)
+
+    def warn_of_batch(self, work: str, error: Exception) -> None:
+        log.debug("a batch failed", exc_info=error)
+        self.warn(work, f"a batch of frames could not be {work}: {describe(error)}", logging.ERROR)
 
     def release(self) -> Workspace | None:
         """Give up the workspace, so that a waiting scan holds no open file."""

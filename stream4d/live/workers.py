@@ -1,12 +1,9 @@
 """A pool of threads that knows how many bytes are waiting for it."""
 
-import logging
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-
-log = logging.getLogger("stream4d")
 
 
 @dataclass(frozen=True)
@@ -30,11 +27,11 @@ class Workers:
 
 
 class Backlog:
-    """One scan's work in a pool."""
+    """One scan's work in a pool. `on_error` is told of work that raised."""
 
-    def __init__(self, pool: ThreadPoolExecutor) -> None:
+    def __init__(self, pool: ThreadPoolExecutor, on_error: Callable[[Exception], None]) -> None:
         self.bytes = 0
-        self._pool = pool
+        self._pool, self._on_error = pool, on_error
         self._changed = threading.Condition()
 
     def submit(self, nbytes: int, work: Callable[[], None]) -> None:
@@ -49,8 +46,8 @@ class Backlog:
     def _run(self, nbytes: int, work: Callable[[], None]) -> None:
         try:
             work()
-        except Exception:
-            log.exception("a batch of frames could not be processed")
+        except Exception as error:
+            self._on_error(error)
         finally:
             with self._changed:
                 self.bytes -= nbytes

@@ -30,14 +30,16 @@ class Batch:
         Flat scan position (row × columns + column) of each frame.
     electrons
         The counted events, when counting is on.
-    excluded_pixels
-        How many saturated, NaN or infinite values were set to zero.
+    excluded_pixels, excluded_per_frame
+        How many saturated, NaN or infinite values were set to zero: in all, and where there are
+        any, in each frame.
     """
 
     positions: np.ndarray
     make_frames: Callable[[], np.ndarray]
     electrons: Points | None = None
     excluded_pixels: int = 0
+    excluded_per_frame: np.ndarray | None = None
     _made: list[np.ndarray] = field(default_factory=list, init=False, repr=False)
 
     @property
@@ -59,4 +61,8 @@ class Batch:
         electrons = self.electrons and Points(
             self.electrons.data[np.repeat(keep, self.electrons.counts)], self.electrons.counts[keep]
         )
-        return Batch(self.positions[keep], lambda: self.frames[keep], electrons)
+        per_frame = None if self.excluded_per_frame is None else self.excluded_per_frame[keep]
+        excluded = self.excluded_pixels if per_frame is None else int(per_frame.sum())
+        return Batch(
+            self.positions[keep], lambda: self.frames[keep], electrons, excluded, per_frame
+        )

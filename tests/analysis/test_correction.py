@@ -9,6 +9,7 @@ from stream4d.analysis.correction import bin_frames, binned_dtype, plan_correcti
 from stream4d.model.errors import InputError
 from stream4d.model.limits import datacube_bytes
 from stream4d.model.settings import Settings
+from stream4d.model.settings.layers import validate
 from support.frames import corrected, disk, make_setup, reduce_batch
 
 WORKING_TYPES = [np.dtype(name) for name in ("u1", "u2", "u4", "f4", "f8")]
@@ -147,3 +148,15 @@ def test_streaks_are_measured_on_a_beam_free_edge(edge):
 def test_what_does_not_fit_the_frames_is_refused(settings, references, message):
     with pytest.raises(InputError, match=message):
         corrected(np.ones((2, 8, 9), np.uint16), detector(**settings), **references)
+
+
+@pytest.mark.parametrize("settings", [{}, {"counting.enabled": True, "counting.threshold": 50}])
+@pytest.mark.parametrize("dark", [None, np.ones((6, 8), np.float32)])
+def test_part_of_a_batch_keeps_its_own_excluded_values(settings, dark):
+    raw = np.random.default_rng(0).normal(5, 1, (4, 2, 6, 8)).astype(np.float32)
+    correction = plan_correction(raw.reshape(-1, 6, 8), validate(settings), dark=dark)
+    raw[1, :, 2, 3], raw[3, 0, 1, :3] = np.nan, np.inf
+    batch = prepare(raw, np.arange(4), correction)
+    assert batch.excluded_pixels == 5
+    assert batch.select(np.arange(4) < 2).excluded_pixels == 2
+    assert batch.select(np.arange(4) > 1).select(np.array([False, True])).excluded_pixels == 3

@@ -3,8 +3,7 @@
 from functools import partial
 from typing import Any
 
-from stream4d.finalize.rerun import revised_record, save_revision
-from stream4d.model.record import ScanRecord
+from stream4d.finalize.rerun import Revision, prepare_rerun, save_revision
 from stream4d_dashboard import write_report
 from stream4d_dashboard.app.background import Background
 from stream4d_dashboard.app.library import subject_of
@@ -26,7 +25,7 @@ class Draft:
         self.step, self.what = step, _WHAT[step]
         self.changes: list[dict[str, Any]] = []
         self.saving = False
-        self._job: Background[tuple[ScanRecord, Subject]] = Background()
+        self._job: Background[tuple[Revision, Subject]] = Background()
         self._saver: Background[None] = Background()
         self._wanted: object = None
 
@@ -37,13 +36,12 @@ class Draft:
             self._wanted = saved.stamp, len(self.changes)
             self._job.request(self._wanted, partial(self._revise, saved, list(self.changes)))
             if self.saving and self._computed and self._job.value and not self._job.error:
-                record = self._job.value[0]
-                self._saver.request(True, partial(save_revision, saved.path, record, write_report))
+                self._saver.request(True, partial(save_revision, self._job.value[0], write_report))
         return self._job.value[1] if self._job.value else saved
 
-    def _revise(self, saved: Subject, changes: list[dict[str, Any]]) -> tuple[ScanRecord, Subject]:
-        record = revised_record(saved.path, self.step, changes)
-        return record, subject_of(saved.path, record, saved.stamp, unsaved=True)
+    def _revise(self, saved: Subject, changes: list[dict[str, Any]]) -> tuple[Revision, Subject]:
+        revision = prepare_rerun(saved.path, self.step, changes)
+        return revision, subject_of(saved.path, revision.record, saved.stamp, unsaved=True)
 
     @property
     def _computed(self) -> bool:

@@ -19,7 +19,9 @@ _LARGEST_HEIGHT = float(np.finfo(np.float32).max)
 _per_thread = threading.local()
 
 
-def local_maxima(raw: np.ndarray, correction: Correction) -> tuple[np.ndarray, np.ndarray, int]:
+def local_maxima(
+    raw: np.ndarray, correction: Correction
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The events in (n, rows, columns) frames of a working type, on the camera's grid.
 
     An event is a pixel, or a group of touching equal pixels, that is above the threshold and
@@ -32,12 +34,12 @@ def local_maxima(raw: np.ndarray, correction: Correction) -> tuple[np.ndarray, n
     counts
         Events per frame.
     excluded
-        How many values were saturated, NaN or infinite.
+        How many values of each frame were saturated, NaN or infinite.
     """
     count, rows, cols = raw.shape
     flat = raw.reshape(count, rows * cols)
     levels, references = _levels(correction, raw.dtype)
-    excluded = 0
+    excluded = np.zeros(count, np.int64)
     if raw.dtype.kind == "f":
         finite, _ = value_limits(raw.dtype, None)
         bad = np.flatnonzero(correction.raw_bad_pixels)
@@ -60,10 +62,10 @@ def local_maxima(raw: np.ndarray, correction: Correction) -> tuple[np.ndarray, n
     return events[: counts.sum()], counts, excluded
 
 
-def count_electrons(raw: np.ndarray, correction: Correction) -> tuple[Points, int]:
+def count_electrons(raw: np.ndarray, correction: Correction) -> tuple[Points, np.ndarray]:
     """The electrons of (n, k, rows, columns) frames on the cropped and binned grid.
 
-    Also returns how many values were saturated, NaN or infinite.
+    Also returns how many values of each of the n × k frames were saturated, NaN or infinite.
     """
     events, counts, excluded = local_maxima(raw.reshape(-1, *raw.shape[2:]), correction)
     counts = counts.reshape(raw.shape[:2]).sum(axis=1)

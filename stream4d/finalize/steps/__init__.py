@@ -1,1 +1,1 @@
-"""The steps of finalisation, in order: `products`, `stages`, `file`."""
+"""The steps of finalisation, in order: `products`, `stages`, `file`, `report`."""

@@ -1,18 +1,20 @@
-"""The last steps of finalisation: the EMD file, read back before it is named, and its report."""
+"""The third step of finalisation: the EMD file, read back and flushed before it is named."""
 
+import dataclasses
 import math
-from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
 from stream4d.engine.planning import reduced_frame_shape
-from stream4d.finalize.job import Job, ReportWriter
-from stream4d.finalize.steps.stages import Findings
+from stream4d.finalize.job import Job
+from stream4d.finalize.steps.stages import ResultsSoFar
+from stream4d.formats.disk import publish
 from stream4d.formats.emd import verify, write_record
-from stream4d.formats.packing import unpack_setup
-from stream4d.formats.workspace import Workspace, replace
+from stream4d.formats.notes import ProductsSummary, StreamStats, WrittenFile
+from stream4d.formats.packing import attributes, unpack_setup
+from stream4d.formats.workspace import Workspace
 from stream4d.model.calibration import Calibration
 from stream4d.model.data import DiffractionSlice
 from stream4d.model.plan import Plan
@@ -20,13 +22,11 @@ from stream4d.model.record import ScanRecord
 from stream4d.model.setup import Setup
 from stream4d.stages.runner import given_calibration
 
-_COUNTERS = ("messages_rejected", "frames_repeated", "frames_stray", "frames_surplus")
-
 
 def write_file(job: Job) -> dict[str, Any]:
     """Write, verify and name the EMD file. Gives the scan's frame counts."""
     workspace, plan = job.workspace, job.workspace.plan()
-    with workspace.lock("writer"):
+    with job.writing():
         recorded = workspace.journal.filled(plan.layout.slot_count)
         record = _record(workspace, plan, recorded)
         if workspace.frames(plan) and plan.settings.record.raw:
@@ -45,46 +45,30 @@ def write_file(job: Job) -> dict[str, Any]:
             h5py.File(path, "w").close()
         write_record(path, record)
         verify(path, record)
-        workspace.save("written", {"file": path.name})
-        replace(path, workspace.target)
+        workspace.written.save(WrittenFile(path.name))
+        publish(path, workspace.target)
     return dict(record.stats)
 
 
-def is_written(workspace: Workspace) -> bool:
-    """Whether the file has taken its name, and only the tidying up was interrupted."""
-    written = workspace.load("written")
-    return bool(written) and not (workspace.folder / written["file"]).exists()
-
-
-def write_report(job: Job, writer: ReportWriter) -> None:
-    draft = job.workspace.folder / "report.html"
-    writer(job.workspace.target, draft)
-    replace(draft, report_path(job.workspace.target))
-
-
-def report_path(emd: Path) -> Path:
-    return emd.with_suffix(".html")
-
-
 def _record(workspace: Workspace, plan: Plan, recorded: np.ndarray) -> ScanRecord:
-    findings, summary = Findings.load(workspace), workspace.load("summary")
-    setup = unpack_setup(summary["setup"]) if summary["setup"] else None
-    stats = _stats(workspace, plan, summary, recorded)
+    so_far, summary = ResultsSoFar.load(workspace), workspace.summary.load()
+    setup = unpack_setup(summary.setup) if summary.setup else None
+    stats = _frame_stats(workspace, plan, summary, recorded) | (setup_stats(setup) if setup else {})
     entries = workspace.log_entries()
-    warnings = [*_losses(stats), *(entry["text"] for entry in entries if entry["warning"])]
+    warnings = [*_losses(stats), *(entry.text for entry in entries if entry.warning)]
     return ScanRecord(
         scan_id=plan.scan_id,
         scan_shape=plan.layout.shape,
         frame_shape=reduced_frame_shape(plan.frame_shape, plan.settings),
-        results=_references(setup) | findings.results,
-        calibration=findings.calibration or (given_calibration(setup) if setup else Calibration()),
-        stages=findings.stages,
+        results=_references(setup) | so_far.results,
+        calibration=so_far.calibration or (given_calibration(setup) if setup else Calibration()),
+        stages=so_far.stages,
         stats=stats,
         settings=(setup.settings if setup else plan.settings).as_dict(),
         metadata=plan.metadata,
         warnings=tuple(dict.fromkeys(warnings)),
-        log=tuple(f"{e['time']} {'warning: ' * e['warning']}{e['text']}" for e in entries),
-        setup=summary["setup"],
+        log=tuple(map(str, entries)),
+        setup=summary.setup,
     )
 
 
@@ -94,33 +78,34 @@ def _references(setup: Setup | None) -> dict[str, Any]:
     return {name: DiffractionSlice(image) for name, image in used.items() if image is not None}
 
 
-def _stats(
-    workspace: Workspace, plan: Plan, summary: dict[str, Any], recorded: np.ndarray
+def _frame_stats(
+    workspace: Workspace, plan: Plan, summary: ProductsSummary, recorded: np.ndarray
 ) -> dict[str, Any]:
-    counted, expected = workspace.load("stats"), plan.layout.slot_count
-    arrived = summary["arrived"] | counted.pop("arrived", 0)
+    stream, expected = workspace.stats.load_or(StreamStats()), plan.layout.slot_count
+    arrived = summary.arrived if stream.arrived is None else summary.arrived | stream.arrived
     received = int(np.unpackbits(arrived, count=expected).sum())
-    stats = {
+    counted = attributes(dataclasses.replace(stream, arrived=None))
+    return {
         "frames_expected": expected,
         "frames_received": received,
         "frames_lost": expected - received,
         "frames_unrecorded": received - int(recorded.sum()) if plan.settings.record.raw else 0,
-        **dict.fromkeys(_COUNTERS, 0),
-        "pixels_excluded": summary.get("pixels_excluded", 0),
-        "ended_by": "crash",
+        "pixels_excluded": summary.pixels_excluded,
+        **{name: value for name, value in counted.items() if value is not None},
     }
-    if summary["setup"]:
-        setup = unpack_setup(summary["setup"])
-        used = {
-            "beam_x": setup.beam.origin[0],
-            "beam_y": setup.beam.origin[1],
-            "probe_source": setup.beam.source,
-            "disks_off_because": setup.beam.no_disks_reason or None,
-            "counting_threshold": setup.correction.threshold,
-            "counting_xray_threshold": setup.correction.xray_threshold,
-        }
-        stats |= {name: value for name, value in used.items() if value not in (None, math.inf)}
-    return stats | counted
+
+
+def setup_stats(setup: Setup) -> dict[str, Any]:
+    """The figures of the setup that stand among a file's `stats`."""
+    used = {
+        "beam_x": setup.beam.origin[0],
+        "beam_y": setup.beam.origin[1],
+        "probe_source": setup.beam.source,
+        "disks_off_because": setup.beam.no_disks_reason or None,
+        "counting_threshold": setup.correction.threshold,
+        "counting_xray_threshold": setup.correction.xray_threshold,
+    }
+    return {name: value for name, value in used.items() if value not in (None, math.inf)}
 
 
 def _losses(stats: dict[str, Any]) -> list[str]:

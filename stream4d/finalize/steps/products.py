@@ -18,6 +18,7 @@ from stream4d.engine.planning import frame_datasets
 from stream4d.engine.products import Products
 from stream4d.engine.survey import sample_size, settle
 from stream4d.finalize.job import Job
+from stream4d.formats.notes import ProductsSummary
 from stream4d.formats.packing import pack_setup
 from stream4d.formats.recording import FrameFile
 from stream4d.formats.results_folder import save_results
@@ -40,12 +41,12 @@ def frame_source(job: Job, plan: Plan) -> tuple[SlotSource | None, np.ndarray]:
 def complete_products(job: Job) -> None:
     """Leave the products, the setup and the frame counts in the workspace."""
     workspace, plan = job.workspace, job.workspace.plan()
-    with workspace.lock("writer"):
+    with job.writing():
         source, present = frame_source(job, plan)
         readable = plan.layout.complete(present)
         products = _resume(job, plan, source, readable)
         if products is None:
-            keep_frames_only(job, "no whole position arrived")
+            _publish_frames_only(job, "no whole position arrived")
             return
         results: dict[str, Result] = {}
         correction = products.setup.correction
@@ -61,8 +62,8 @@ def complete_products(job: Job) -> None:
                 results |= counting_histogram(
                     raw.reshape(-1, *plan.frame_shape), correction
                 ).as_results()
-        (workspace.folder / "products").mkdir(exist_ok=True)
-        results |= products.results(workspace.folder / "products")
+        workspace.products_folder.mkdir(exist_ok=True)
+        results |= products.results(workspace.products_folder)
         _publish(job, plan, products, results, present)
 
 
@@ -154,19 +155,25 @@ def _publish(
     arrived = present.copy()
     arrived[plan.layout.members(np.flatnonzero(products.valid))] = True
     valid = plan.layout.complete(arrived).reshape(plan.layout.shape)
-    save_results(workspace.folder / "products", results | {"valid": RealSlice(valid)})
+    save_results(workspace.products_folder, results | {"valid": RealSlice(valid)})
     excluded = max(
         (accumulator.excluded_pixels for accumulator in products.accumulators.values()), default=0
     )
-    summary = {"arrived": np.packbits(arrived), "pixels_excluded": excluded}
-    workspace.save("summary", summary | {"setup": pack_setup(products.setup)})
+    workspace.summary.save(
+        ProductsSummary(np.packbits(arrived), pack_setup(products.setup), excluded)
+    )
 
 
 def keep_frames_only(job: Job, reason: str) -> None:
     """Stand in for the products of a scan that has none, so that its frames still reach a file."""
+    with job.writing():
+        _publish_frames_only(job, reason)
+
+
+def _publish_frames_only(job: Job, reason: str) -> None:
     workspace, plan = job.workspace, job.workspace.plan()
     present = workspace.journal.filled(plan.layout.slot_count)
     valid = plan.layout.complete(present).reshape(plan.layout.shape)
-    save_results(workspace.folder / "products", {"valid": RealSlice(valid)})
+    save_results(workspace.products_folder, {"valid": RealSlice(valid)})
     workspace.log(f"the scan has no results: {reason}", warning=True)
-    workspace.save("summary", {"arrived": np.packbits(present), "setup": b"", "reason": reason})
+    workspace.summary.save(ProductsSummary(np.packbits(present), reason=reason))

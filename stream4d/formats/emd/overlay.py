@@ -9,12 +9,13 @@ import os
 import struct
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import msgpack
-from filelock import FileLock
+
+from stream4d.formats.emd.locks import sole_writer
 
 Patches = list[tuple[int, bytes]]
 
@@ -108,20 +109,9 @@ def current_view(file: BinaryIO) -> BinaryIO | io.RawIOBase:
 
 
 @contextmanager
-def _alone(path: Path) -> Iterator[None]:
-    lock = path.with_name(f".{path.name}.lock")
-    with FileLock(lock):
-        try:
-            yield
-        finally:
-            with suppress(OSError):  # Windows refuses, but removes it on release
-                lock.unlink()
-
-
-@contextmanager
 def deferred_changes(path: Path) -> Iterator[io.RawIOBase]:
     """A file object for HDF5, whose changes take effect together when the block ends."""
-    with _alone(path), path.open("r+b", buffering=0) as file:
+    with sole_writer(path), path.open("r+b", buffering=0) as file:
         _apply_journal(file)
         overlay = _Overlay(file, [])
         try:

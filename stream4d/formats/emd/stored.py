@@ -2,7 +2,7 @@
 
 import json
 import weakref
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,12 @@ def check_version(file: h5py.File, path: Path) -> None:
 
 def read_json(file: h5py.File, name: str) -> Any:
     return json.loads(file[name][()])
+
+
+def revision_id(path: Path) -> str:
+    """Differs after every change to the file's results."""
+    with closing(EmdFile(path)) as stored:
+        return str(stored.file.attrs["UUID"])
 
 
 class EmdFile:

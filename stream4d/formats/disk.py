@@ -1,0 +1,55 @@
+"""Renaming, flushing and checking, as each operating system needs them done."""
+
+import contextlib
+import errno
+import os
+import time
+from pathlib import Path
+
+from stream4d.model.errors import InputError
+
+
+def replace(source: Path, target: Path) -> None:
+    """Rename, waiting for readers: Windows refuses while either file is open."""
+    for _ in range(100):
+        with contextlib.suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(0.05)
+    source.replace(target)
+
+
+def publish(draft: Path, target: Path) -> None:
+    """Name a finished file, so that a power cut leaves either the old file or the whole new one."""
+    flush(draft)
+    replace(draft, target)
+    if os.name == "posix":  # Windows cannot open a folder, and NTFS journals the rename
+        _sync(target.parent, os.O_RDONLY)
+
+
+def flush(path: Path) -> None:
+    """Wait until a file's content is on the disk itself."""
+    _sync(path, os.O_RDWR)
+
+
+def _sync(path: Path, mode: int) -> None:
+    descriptor = os.open(path, mode)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network file systems cannot
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def require_writable(folder: Path) -> None:
+    """Create an output folder, and prove that files can be made in it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        probe = folder / f".stream4d-{os.getpid()}-{time.monotonic_ns()}"
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        cause = "it is a file" if folder.is_file() else error.strerror
+        raise InputError(f"cannot write to the folder {folder}: {cause}") from None
