@@ -8,7 +8,6 @@ from stream4d.analysis.calibration import (
     Beamstop,
     Rotation,
     rotation_from_contrast,
-    rotation_from_curl,
     rotation_from_shadow,
 )
 from stream4d.analysis.calibration.beamstop import row_medians
@@ -19,6 +18,7 @@ from stream4d.formats.scans import read_reference
 from stream4d.model.calibration import Calibration
 from stream4d.model.errors import InputError
 from stream4d.model.findings import Geometry
+from stream4d.stages.calibration.curl import fit_curl
 from stream4d.stages.calibration.origin import Origin
 from stream4d.stages.scan import Scan
 
@@ -136,20 +136,17 @@ def _with_curl(scan: Scan, origin: Origin, ellipse: np.ndarray, known: Orientati
     """Measure from the centre of mass what is not yet known, and check what is."""
     angle, flip = known.angle_deg, known.flip
     com = np.where(scan.usable, [scan["com_x"], scan["com_y"]], np.nan)
-    x, y = np.tensordot(ellipse, com - origin.fit.values, 1)
     dark_field = np.where(scan.usable, scan["image_adf"], np.nan) if "image_adf" in scan else None
-    free = rotation_from_curl(x, y, dark_field=dark_field)
+    fit = fit_curl(com - origin.fit.values, ellipse, dark_field, angle_deg=angle, flip=flip)
+    free, curl, (x, y) = fit.free, fit.constrained, fit.deflection
     if not free.has_contrast:
         return replace(known, unknown_reason=free.doubt)
-    curl = free
-    if angle is not None or flip is not None:
-        curl = rotation_from_curl(x, y, flip=flip, angle_deg=angle, dark_field=dark_field)
-        turned = angle is not None and abs(wrapped_angle(free.angle_deg - angle)) > AGREEMENT_DEG
-        if not free.doubt and (turned or flip not in (None, free.flip)):
-            scan.warn(
-                f"the phase contrast suggests rotation_deg={free.angle_deg:.1f} and "
-                f"flip={str(free.flip).lower()}, not the values that were given"
-            )
+    turned = angle is not None and abs(wrapped_angle(free.angle_deg - angle)) > AGREEMENT_DEG
+    if not free.doubt and (turned or flip not in (None, free.flip)):
+        scan.warn(
+            f"the phase contrast suggests rotation_deg={free.angle_deg:.1f} and "
+            f"flip={str(free.flip).lower()}, not the values that were given"
+        )
     found = replace(known, phase_contrast=True, unknown_reason=curl.doubt)
     reported = free if angle is not None else curl
     if reported.has_contrast:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from stream4d.analysis.calibration.surface import SHAPES
-from stream4d.analysis.dpc import integrate_dpc, remove_descan
 from stream4d.model.calibration import Calibration
 from stream4d.model.data import RealSlice
 from stream4d.model.findings import Geometry
 from stream4d.stages.calibration.rotation import with_best_guess
+from stream4d.stages.phase.integration import dpc_images
 from stream4d.stages.scan import Scan, Skip
 from stream4d.stages.stage import Stage, StageOutput
 
@@ -51,14 +51,9 @@ def _results(scan: Scan, geometry: Geometry, calibration: Calibration) -> dict[s
     # A background makes the centre of mass move less than the origin, so some descan is left.
     matters = geometry.descan_px > np.nanstd(com_x) + np.nanstd(com_y)
     degree = SHAPES.index(geometry.origin_fit) if matters else 0
-    x, y = remove_descan(com_x, com_y, matrix=calibration.detector_to_scan(), max_degree=degree)
-    step, filters = calibration.scan_step, scan.settings.dpc
-    phase = integrate_dpc(
-        x, y, step=step or 1.0, low_pass=filters.low_pass, high_pass=filters.high_pass
-    )
-    units = "Å⁻¹" if calibration.q_pixel_size else "pixels"
+    images = dpc_images(com_x, com_y, calibration, scan.settings.dpc, descan_degree=degree)
     return {
-        "dpc_phase": RealSlice(phase, "rad" if calibration.q_pixel_size and step else "arbitrary"),
-        "dpc_deflection_x": RealSlice(x, units),
-        "dpc_deflection_y": RealSlice(y, units),
+        "dpc_phase": images.phase,
+        "dpc_deflection_x": images.deflection_x,
+        "dpc_deflection_y": images.deflection_y,
     }
