@@ -39,7 +39,7 @@ class Pattern:
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """The news since a cursor.
+    """What has changed since a cursor.
 
     Attributes
     ----------

@@ -147,7 +147,7 @@ class Actions:
     def apply_threshold(self) -> None:
         viewer = self._viewer
         if viewer.threshold is not None:
-            if viewer.steers:
+            if viewer.is_live:
                 self._monitor().set_disk_threshold(viewer.threshold)
             else:
                 self._draft("disks", {"disks.threshold": viewer.threshold})
@@ -167,7 +167,11 @@ class Actions:
     def reset_orientation(self) -> None:
         viewer = self._viewer
         tried, viewer.orientation = viewer.orientation, None
-        kept = viewer.news.settings.get("calibration", {}) if viewer.news and viewer.steers else {}
+        kept = (
+            viewer.live_state.settings.get("calibration", {})
+            if viewer.live_state and viewer.is_live
+            else {}
+        )
         if "rotation_deg" in kept and (not tried or kept["rotation_deg"] == tried.rotation_deg):
             self._monitor().set_orientation(None, None)
 
@@ -194,7 +198,7 @@ class Actions:
 
     def set_material(self, material: str) -> None:
         self._viewer.material = material
-        if self._viewer.news and self._viewer.news.status.next_role == "standard":
+        if self._viewer.live_state and self._viewer.live_state.status.next_role == "standard":
             self.take_next_scan_as("standard")
 
     def _pane(self, name: str) -> Pane:
@@ -221,7 +225,7 @@ class Actions:
 
     def _set_detector(self, name: str, shape: shapes.Shape | None) -> None:
         setting = shape and shapes.as_setting(shape, self._setup().beam.origin)
-        if self._viewer.steers:
+        if self._viewer.is_live:
             self._monitor().set_detector(name, setting)
             if self._viewer.scan and not self._viewer.scan.recording:
                 self._viewer.tell("the frames are not recorded, so only new positions will show it")

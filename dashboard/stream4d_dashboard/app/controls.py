@@ -156,7 +156,11 @@ def _disks(viewer: Viewer) -> list[Markup]:
 def _orientation(viewer: Viewer) -> list[Markup]:
     shown, order = viewer.shown_orientation, ("try_rotation",)
     usable = bool(viewer.gallery and "com_x" in viewer.gallery.results)
-    kept = viewer.news.settings.get("calibration", {}) if viewer.news and viewer.steers else {}
+    kept = (
+        viewer.live_state.settings.get("calibration", {})
+        if viewer.live_state and viewer.is_live
+        else {}
+    )
     angle = (shown.rotation_deg + 180) % 360 - 180 if shown.rotation_deg != 180 else 180
     buttons = [
         button("Mirror", ("try_mirror", not shown.flip), on=shown.flip, enabled=usable),

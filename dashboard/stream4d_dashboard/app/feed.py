@@ -34,7 +34,7 @@ _SHARES = {False: 0.04, True: 0.005}
 
 
 @dataclass(frozen=True, eq=False)
-class News:
+class LiveState:
     """The pipeline as it stands.
 
     Attributes
@@ -71,41 +71,41 @@ class Feed:
     def __init__(self, monitor: Monitor) -> None:
         self.monitor = monitor
         self._lock = threading.Lock()
-        self._news: News | None = None
-        self._mirror: _Mirror | None = None
+        self._state: LiveState | None = None
+        self._copy: _ScanCopy | None = None
         self._read_at = self._settings_at = -np.inf
         self._busy_since: float | None = None
         self._settings: Mapping[str, Any] = {}
 
-    def news(self, *, afresh: bool = False) -> News:
+    def state(self, *, afresh: bool = False) -> LiveState:
         """Safe from many threads. A snapshot that another viewer has just taken will do."""
         with self._lock:
-            if afresh or not self._news or time.monotonic() - self._read_at > _FRESH_SECONDS:
-                self._news = self._read(afresh)
-            return self._news
+            if afresh or not self._state or time.monotonic() - self._read_at > _FRESH_SECONDS:
+                self._state = self._read(afresh)
+            return self._state
 
-    def _read(self, afresh: bool) -> News:
-        snapshot = self.monitor.snapshot(self._mirror.cursor if self._mirror else None)
+    def _read(self, afresh: bool) -> LiveState:
+        snapshot = self.monitor.snapshot(self._copy.cursor if self._copy else None)
         self._read_at = now = time.monotonic()
-        scan, mirror = snapshot.status.scan, self._mirror
+        scan, copy = snapshot.status.scan, self._copy
         # A viewer who has just acted wants to see what follows.
         still_busy = snapshot.busy and not afresh
         self._busy_since = (self._busy_since or now) if still_busy else None
         busy_seconds = now - (self._busy_since or now)
         if afresh or now - self._settings_at > _SETTINGS_SECONDS:
             self._settings, self._settings_at = self.monitor.settings(), now
-        if mirror and (not scan or scan.serial != mirror.frames.serial):
-            mirror = None
-        if scan and not mirror and snapshot.setup:
-            mirror = _Mirror(LiveFrames(self.monitor, scan.serial), snapshot.setup)
-        self._mirror = mirror
-        if not scan or not mirror:
-            return News(snapshot.status, busy_seconds, None, None, self._settings)
-        subject = mirror.update(snapshot, scan)
-        return News(snapshot.status, busy_seconds, subject, mirror.phase.value, self._settings)
+        if copy and (not scan or scan.serial != copy.frames.serial):
+            copy = None
+        if scan and not copy and snapshot.setup:
+            copy = _ScanCopy(LiveFrames(self.monitor, scan.serial), snapshot.setup)
+        self._copy = copy
+        if not scan or not copy:
+            return LiveState(snapshot.status, busy_seconds, None, None, self._settings)
+        subject = copy.update(snapshot, scan)
+        return LiveState(snapshot.status, busy_seconds, subject, copy.phase.value, self._settings)
 
 
-class _Mirror:
+class _ScanCopy:
     """One scan's products, kept up row by row, and its provisional results."""
 
     def __init__(self, frames: LiveFrames, setup: Setup) -> None:

@@ -32,8 +32,8 @@ def status_bar(viewer: Viewer) -> Markup:
     """The camera's scan; with no camera, the file's."""
     state, style, title, detail, share = "Files", "idle", "", "", 0.0
     metrics: dict[str, tuple[str, bool]] = {}
-    if viewer.news:
-        status = viewer.news.status
+    if viewer.live_state:
+        status = viewer.live_state.status
         (state, style), title, detail = _connection(status), "No scan yet", status.source
         if scan := status.scan:
             title, share = scan.scan_id, scan.frames_received / scan.frames_expected
@@ -99,14 +99,14 @@ def _duration(seconds: float | None) -> str:
 def camera_buttons(viewer: Viewer) -> Markup:
     """What the next scan is for, and the settings to take away."""
     link = '<a class="button" href="settings.toml{}" download title="{}">Settings ↓</a>'
-    if not viewer.news:
+    if not viewer.live_state:
         name = viewer.subject and viewer.subject.path.name
         download = html(link, f"?scan={quote(name)}", "This scan's, as TOML") if name else NOTHING
         return html('<div id="camera">{}</div>', download)
-    armed, buttons = viewer.news.status.next_role, []
+    armed, buttons = viewer.live_state.status.next_role, []
     for kind, (label, setting, tip) in _ROLES.items():
         section, key = setting.split(".")
-        if in_use := viewer.news.settings.get(section, {}).get(key):
+        if in_use := viewer.live_state.settings.get(section, {}).get(key):
             label, tip = f"{label} ✓", f"{tip}. In use: {Path(in_use).name}"
         order = ("take_next_scan_as", "" if kind == armed else kind)
         buttons.append(button(label, order, on=kind == armed, tip=tip))
@@ -118,7 +118,10 @@ def camera_buttons(viewer: Viewer) -> Markup:
 
 def own_progress(viewer: Viewer) -> Progress | None:
     """The finalisation of the scan on the screen, until its file can be shown."""
-    progress, subject = viewer.news.status.finishing if viewer.news else None, viewer.subject
+    progress, subject = (
+        viewer.live_state.status.finishing if viewer.live_state else None,
+        viewer.subject,
+    )
     waiting = subject and not subject.finished and progress and progress.path == subject.path
     return progress if waiting else None
 
@@ -142,8 +145,11 @@ def tabs(viewer: Viewer) -> Markup:
             label += f" {progress.fraction:.0%}" if progress.fraction else ""
         tip = clipped(report.reason) if report and report.reason else state
         parts.append(button(label, ("open_tab", name), on=name == current, tip=tip, style=state))
-    if viewer.news and (busy := viewer.news.status.finishing):
-        step, waiting = _STEPS.get(busy.step, stage_title(busy.step)), viewer.news.status.waiting
+    if viewer.live_state and (busy := viewer.live_state.status.finishing):
+        step, waiting = (
+            _STEPS.get(busy.step, stage_title(busy.step)),
+            viewer.live_state.status.waiting,
+        )
         queued = f", {waiting} waiting" * bool(waiting)
         parts.append(remark(f"{busy.path.stem}: {step}{queued}", "busy"))
     return html('<div id="tabs">{}</div>', join(parts))
@@ -165,9 +171,9 @@ def scan_chooser(viewer: Viewer) -> Markup:
 def alerts(viewer: Viewer) -> Markup:
     """The running scan's warnings are shown whatever is being browsed."""
     texts: list[str] = []
-    if viewer.news:
-        texts += viewer.news.status.failures[-2:]
-        if (scan := viewer.scan) and (scan.running or viewer.steers):
+    if viewer.live_state:
+        texts += viewer.live_state.status.failures[-2:]
+        if (scan := viewer.scan) and (scan.running or viewer.is_live):
             texts += scan.warnings
             if _is_behind(scan) and not any("behind" in text for text in texts):
                 texts.append("the analysis is falling behind the camera")

@@ -92,11 +92,11 @@ class Screen:
         viewer = self._viewer
         if viewer.problem or viewer.subject:
             return viewer.problem or ("Computing…" if viewer.draft else "This scan has no images.")
-        if not viewer.news:
+        if not viewer.live_state:
             return "There are no scans in this folder."
         if viewer.scan:
             return "Looking at the first frames…" if viewer.scan.running else "No frames came."
-        return f"Waiting for a scan from {viewer.news.status.source}"
+        return f"Waiting for a scan from {viewer.live_state.status.source}"
 
     def _diffraction(self) -> Markup:
         viewer, pane = self._viewer, self._viewer.diffraction

@@ -129,7 +129,7 @@ class Session:
 
     def _interval(self) -> float:
         """The longer the pipeline is busy the rarer the screens, so a burst costs little."""
-        busy = self._viewer.news.busy_seconds if self._viewer.news else 0.0
+        busy = self._viewer.live_state.busy_seconds if self._viewer.live_state else 0.0
         return min(max(_SCREEN_SECONDS, 3 * (busy - _BURST_SECONDS)), _SLOWEST_SCREEN_SECONDS)
 
     def _update(self, *, afresh: bool) -> None:

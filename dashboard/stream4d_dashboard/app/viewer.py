@@ -11,7 +11,7 @@ from stream4d.live.status import ScanStatus
 from stream4d.model.errors import InputError
 from stream4d_dashboard.app.background import Background
 from stream4d_dashboard.app.draft import Draft
-from stream4d_dashboard.app.feed import Feed, News
+from stream4d_dashboard.app.feed import Feed, LiveState
 from stream4d_dashboard.app.library import Library, open_subject
 from stream4d_dashboard.app.pane import Pane
 from stream4d_dashboard.app.selection import Selection
@@ -50,7 +50,7 @@ class Viewer:
         self.box: Window | None = None
         self.selection: Selection | None = None
         self.draft: Draft | None = None
-        self.news: News | None = None
+        self.live_state: LiveState | None = None
         self.subject: Subject | None = None
         self.gallery: Gallery | None = None
         self.detectors: dict[str, Shape] = {}
@@ -62,10 +62,10 @@ class Viewer:
     @property
     def scan(self) -> ScanStatus | None:
         """The camera's running or last scan, whatever is being looked at."""
-        return self.news.status.scan if self.news else None
+        return self.live_state.status.scan if self.live_state else None
 
     @property
-    def steers(self) -> bool:
+    def is_live(self) -> bool:
         """Whether the scan on the screen is the camera's, so that changes go to the pipeline."""
         return bool(self.feed) and (
             self.chosen is None or bool(self.scan and self.scan.path == self.chosen)
@@ -73,12 +73,12 @@ class Viewer:
 
     @property
     def moving(self) -> bool:
-        return self.steers and bool(self.scan and self.scan.running)
+        return self.is_live and bool(self.scan and self.scan.running)
 
     @property
     def changing(self) -> bool:
         """Whether the products change from one screen to the next, as also while catching up."""
-        return self.moving or (self.steers and bool(self.scan and self.scan.backlog))
+        return self.moving or (self.is_live and bool(self.scan and self.scan.backlog))
 
     @property
     def map_key(self) -> str:
@@ -102,8 +102,8 @@ class Viewer:
     def shown_orientation(self) -> Orientation:
         if self.orientation:
             return self.orientation
-        if self.subject and not self.subject.finished and self.news and self.news.phase:
-            return self.news.phase.orientation
+        if self.subject and not self.subject.finished and self.live_state and self.live_state.phase:
+            return self.live_state.phase.orientation
         known = self.subject and self.subject.scene.calibration
         return (
             Orientation(known.rotation_deg or 0.0, bool(known.flip))
@@ -121,12 +121,12 @@ class Viewer:
 
     def refresh(self, *, afresh: bool) -> None:
         """Catch up with the pipeline and the folder."""
-        self.news = self.feed.news(afresh=afresh) if self.feed else None
+        self.live_state = self.feed.state(afresh=afresh) if self.feed else None
         if not self.feed and self.chosen is None:
             self.chosen = next(iter(self.library.paths()), None)
         if self.draft and self.subject and self.scan and self.scan.path != self.subject.path:
-            self.chosen = self.chosen or self.subject.path  # a new scan must not sweep it away
-        live = self.news.subject if self.news and self.steers else None
+            self.chosen = self.chosen or self.subject.path  # a new scan must not discard the draft
+        live = self.live_state.subject if self.live_state and self.is_live else None
         saved, self.problem = None, ""
         try:
             saved = self._saved()
@@ -145,7 +145,7 @@ class Viewer:
             self.threshold = None
 
     def _saved(self) -> Subject | None:
-        if not self.steers:
+        if not self.is_live:
             return open_subject(self.chosen) if self.chosen else None
         path = self.scan.path if self.scan and not self.scan.running else None
         return open_subject(path) if path and path.exists() else None
