@@ -174,9 +174,11 @@ def _rerun_operator(
     outdated = {f"image_{detector}" for detector in removed}
     kept = {key: result for key, result in record.results.items() if key not in outdated}
     record = dataclasses.replace(record, results=kept | products.accumulators[name].results())
-    followed = record.stages.get("followed_images")
-    if name == "images" and followed and followed.status == "done":
-        stages = {**record.stages, "followed_images": dataclasses.replace(followed, results=())}
-        record = dataclasses.replace(record, stages=stages)
-        return _rerun_stage("followed_images", record, setup, frames)
+    for stage in known_stages().values():
+        report = record.stages.get(stage.name)
+        if name in stage.replaces and report and report.status == "done":
+            # The operator's new results are not the stage's to remove.
+            stages = {**record.stages, stage.name: dataclasses.replace(report, results=())}
+            record = dataclasses.replace(record, stages=stages)
+            record = _rerun_stage(stage.name, record, setup, frames)
     return record
