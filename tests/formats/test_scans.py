@@ -7,12 +7,16 @@ import shutil
 import struct
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
+from pathlib import Path
 
+import dask.array
 import h5py
 import hdf5plugin
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from PIL import Image
 
 from stream4d.formats.readers import numpy_files, sliced
@@ -43,12 +47,12 @@ def tiff_pages(path):
         tifffile.imwrite(path, frame, append=True)
 
 
-def zarr_2(path, data=CUBE, **options):
-    pytest.importorskip("zarr").save_array(str(path), data, **options)
+def zarr_array(path, data=CUBE, **options):
+    zarr.create_array(path, data=data, **options)
 
 
-def zipped_zarr(path):
-    zarr_2(path.with_suffix(".zarr"), chunks=(2, 3, 12, 10))
+def zipped_zarr(path, **options):
+    zarr_array(path.with_suffix(".zarr"), name="in/frames", chunks=(2, 3, 12, 10), **options)
     shutil.make_archive(path.with_suffix(""), "zip", path.with_suffix(".zarr"))
 
 
@@ -90,8 +94,12 @@ CUBES = {
     "virtual.h5": virtual,
     "shaped.tif": lambda path: tifffile.imwrite(path, CUBE, byteorder=">"),
     "imagej.tiff": lambda path: tifffile.imwrite(path, CUBE, imagej=True, compression="zlib"),
-    "chunks.zarr": lambda path: zarr_2(path, chunks=(2, 3, 5, 4), order="F"),
-    "zipped.zip": zipped_zarr,
+    "chunks.zarr": lambda path: zarr_array(path, chunks=(2, 3, 5, 4), order="F", zarr_format=2),
+    "big-endian.zarr": lambda path: zarr_array(path, CUBE.astype(">u2"), zarr_format=2),
+    "format 3.zarr": lambda path: zarr_array(path, chunks=(1, 2, 12, 10)),
+    "sharded.zarr": lambda path: zarr_array(path, chunks=(1, 2, 12, 5), shards=(2, 4, 12, 10)),
+    "zipped.zip": lambda path: zipped_zarr(path, zarr_format=2),
+    "sharded.zip": lambda path: zipped_zarr(path, shards=(4, 6, 12, 10)),
 }
 STACKS = {
     "stack.npy": lambda path: npy(path, STACK),
@@ -125,13 +133,21 @@ def test_frames_come_back(tmp_path, name, monkeypatch):
     assert_holds_the_frames(open_scan(tmp_path / name), (5, 7) if name in CUBES else None)
 
 
+def test_pickled_zarr_chunks_are_refused(tmp_path):
+    zarr_array(path := tmp_path / "scan.zarr", zarr_format=2)
+    description = json.loads((path / ".zarray").read_text()) | {"filters": [{"id": "pickle"}]}
+    (path / ".zarray").write_text(json.dumps(description))
+    with pytest.raises(InputError, match="pickled"):
+        open_scan(path)
+
+
 def test_arrays_are_scans():
     assert_holds_the_frames(array_scan(CUBE.copy()), (5, 7))
     assert_holds_the_frames(array_scan(np.asfortranarray(STACK.astype(">i4"))), None)
     assert array_scan([[1, 2], [3, 4]]).start.scan_shape == (1, 1)
     assert array_scan(CUBE[:1]).start.scan_shape == (1, 7)
     assert array_scan(CUBE[:, :1]).start.scan_shape == (5, 1)
-    lazy = pytest.importorskip("dask.array").from_array(CUBE, chunks=(2, 4, 12, 10))
+    lazy = dask.array.from_array(CUBE, chunks=(2, 4, 12, 10))
     assert_holds_the_frames(array_scan(lazy), (5, 7))
 
 
@@ -264,7 +280,10 @@ def test_files_that_hyperspy_saves(tmp_path, name):
         "package_info": {"name": "hyperspy", "version": "2.0"},
         **{key: {} for key in ("tmp_parameters", "learning_results", "models")},
     }
-    pytest.importorskip(f"rsciio.{plugin}").file_writer(str(tmp_path / name), signal)
+    if plugin == "zspy":  # This signal as RosettaSciIO 0.16 saves it, for which it needs zarr 2.
+        shutil.unpack_archive(Path(__file__).parent / "data" / "scan.zspy.zip", tmp_path / name)
+    else:
+        import_module(f"rsciio.{plugin}").file_writer(str(tmp_path / name), signal)
     scan = open_scan(tmp_path / name)
     settings = Settings.model_validate(scan.start.settings)
     np.testing.assert_array_equal(scan.read(0, 35).reshape(cube.shape), cube)
@@ -296,7 +315,6 @@ def dm3_group(tags):
 
 @pytest.mark.parametrize("order", [(0, 1, 2, 3), (2, 3, 0, 1)])
 def test_digital_micrograph_in_both_data_orders(tmp_path, order):
-    pytest.importorskip("rsciio")
     axes = [{"Origin": 0.0, "Scale": 0.002, "Units": "µm"}] * 2
     axes += [{"Origin": 0.0, "Scale": 0.1, "Units": "1/nm"}] * 2
     pixels = {
