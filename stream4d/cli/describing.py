@@ -2,12 +2,10 @@
 
 import dataclasses
 import json
-import math
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from stream4d.formats.plain import plain
 from stream4d.formats.results import Results
 from stream4d.formats.scans import open_scan
 from stream4d.model.errors import InputError
@@ -23,7 +21,7 @@ def describe_file(path: Path, settings: Layer, *, as_json: bool) -> str:
     else:
         with results:
             facts = _finished(results)
-    facts = _plain({"file": str(path), **facts})
+    facts = plain({"file": str(path), **facts}, finite=True)
     return json.dumps(facts, indent=2) if as_json else "\n".join(_lines(facts))
 
 
@@ -65,17 +63,6 @@ def _finished(results: Results) -> dict[str, Any]:
         "stages": stages,
         "warnings": results.warnings,
     }
-
-
-def _plain(value: Any) -> Any:
-    """Strict JSON: no NumPy types, and null for NaN."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _lines(facts: dict[str, Any], indent: str = "") -> list[str]:

@@ -1,10 +1,13 @@
 """Metadata of any shape or size, reduced to what JSON and HDF5 can hold."""
 
+import math
 import numbers
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any
 
 import numpy as np
+from cbor2 import CBORTag
 
 MAX_DEPTH = 24
 MAX_TEXT = 2**20
@@ -15,12 +18,13 @@ BUDGET = 2**24
 LEFT_OUT = "<left out: too large>"
 
 
-def plain(value: Any) -> Any:
+def plain(value: Any, *, finite: bool = False) -> Any:
     """`value` as nested dicts, lists, text, numbers, booleans and None. Never fails.
 
-    Whatever is too long, too deep or circular is replaced by a note that says so.
+    Whatever is too long, too deep or circular is replaced by a note that says so. With
+    `finite`, NaN and infinities become None, as strict JSON needs.
     """
-    return _Reducer().reduce(value, 0)
+    return _Reducer(finite).reduce(value, 0)
 
 
 def safe_text(text: str) -> str:
@@ -29,8 +33,8 @@ def safe_text(text: str) -> str:
 
 
 class _Reducer:
-    def __init__(self) -> None:
-        self.budget = BUDGET
+    def __init__(self, finite: bool) -> None:
+        self.budget, self.finite = BUDGET, finite
 
     def reduce(self, value: Any, depth: int) -> Any:
         self.budget -= 64
@@ -45,7 +49,7 @@ class _Reducer:
         if isinstance(value, numbers.Integral):
             return int(value) if -(2**63) <= int(value) < 2**64 else LEFT_OUT
         if isinstance(value, float | np.floating):
-            return float(value)
+            return None if self.finite and not math.isfinite(value) else float(value)
         if isinstance(value, Mapping):
             return self._mapping(value, depth)
         if isinstance(value, list | tuple | set | frozenset):
@@ -73,6 +77,12 @@ class _Reducer:
     def _text(self, value: Any) -> str:
         if isinstance(value, bytes | bytearray | memoryview):
             text = bytes(value[: MAX_TEXT + 1]).decode("utf-8", "backslashreplace")
+        elif isinstance(value, datetime):
+            text = value.isoformat()
+        elif isinstance(value, Mapping | tuple | frozenset):  # a key, whose parts may be shared
+            text = str(self.reduce(value, MAX_DEPTH - 1))
+        elif isinstance(value, CBORTag):  # `str` would spell out its shared parts without end
+            text = f"<CBOR tag {value.tag}>"
         else:
             try:
                 text = str(value)

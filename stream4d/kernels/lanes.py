@@ -9,8 +9,9 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import extending, types
+from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
@@ -22,6 +23,21 @@ FUSED = ("contract",)
 """Lets a product and a sum become one instruction."""
 _INT32 = ir.IntType(32)
 _FLAGS = ir.VectorType(ir.IntType(1), LANES)
+_CACHE_LINE_BYTES = 64
+
+# For kernels that allocate nothing, where counting references would cost more than the work.
+# numba does not document `_nrt` or the wrappers' options: pyproject.toml bounds its version.
+KERNEL_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+helper = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **KERNEL_OPTIONS)
+
+
+def aligned(values: np.ndarray, dtype: type = np.float32) -> np.ndarray:
+    """A copy that starts on a cache line: a load that straddles two costs double."""
+    memory: np.ndarray = np.empty(values.size + _CACHE_LINE_BYTES, dtype)
+    first = -memory.ctypes.data % _CACHE_LINE_BYTES // memory.itemsize
+    copy = memory[first : first + values.size].reshape(values.shape)
+    copy[...] = values
+    return copy
 
 
 class Lanes(types.Type):
@@ -62,6 +78,17 @@ def emit_lanes(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes)
     return builder.shuffle_vector(first, first, ir.VectorType(_INT32, lanes.count)(None))
 
 
+def emit_load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """The body of a call that reads its result's lanes from an array and an index."""
+    address = emit_address(context, builder, signature, arguments, signature.return_type)
+    return builder.load(address, align=1)
+
+
+def emit_spread(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """The body of a call that puts its first argument into each of its result's lanes."""
+    return emit_lanes(context, builder, arguments[0], signature.args[0], signature.return_type)
+
+
 def emit_prefetch(builder: Any, address: Any, level: int) -> None:
     """Start fetching an address into the first or second level of the cache."""
     for_reading, locality, data = _INT32(0), _INT32(4 - level), _INT32(1)
@@ -87,11 +114,7 @@ def _flags(builder: Any, bits: Any) -> Any:
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     """The elements from `index` on."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(emit_address(context, builder, signature, arguments), align=1)
-
-    return Lanes(array.dtype)(array, types.intp), emit
+    return Lanes(array.dtype)(array, types.intp), emit_load
 
 
 @intrinsic
@@ -133,11 +156,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def spread(typing: Any, value: Any, like: Any) -> Any:
     """`value` in every lane, in the type of the array `like`."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return emit_lanes(context, builder, arguments[0], like.dtype, signature.return_type)
-
-    return Lanes(like.dtype)(like.dtype, like), emit
+    return Lanes(like.dtype)(like.dtype, like), emit_spread
 
 
 @intrinsic

@@ -1,17 +1,14 @@
 """Checks on the fields of a message, which may hold anything at all."""
 
-import itertools
 import reprlib
 from collections.abc import Mapping
-from datetime import datetime
 from typing import Any
 
+from stream4d.formats.plain import plain
 from stream4d.model.errors import InputError
 from stream4d.model.events import Rejected
 
 METADATA_GROUPS = ("microscope", "sample", "user", "comments")
-MAX_DEPTH = 16
-MAX_VALUES = 100_000
 
 
 class BadMessage(InputError):
@@ -51,27 +48,6 @@ def map_of(value: object, name: str) -> Mapping[Any, Any]:
     if not isinstance(value, Mapping):
         raise InputError(f"{name} must be a map, not {brief(value)}")
     return value
-
-
-def plain(value: object) -> Any:
-    """Reduce a decoded value to text, numbers, lists and maps, which any file can hold."""
-    seen = itertools.count()  # CBOR values can share parts, and even contain themselves.
-
-    def reduce(item: object, depth: int) -> Any:
-        may_descend = next(seen) < MAX_VALUES and depth < MAX_DEPTH
-        if isinstance(item, int) and item.bit_length() > 64:
-            return "<a huge number>"
-        if item is None or isinstance(item, str | int | float):
-            return item
-        if may_descend and isinstance(item, Mapping):
-            return {str(reduce(k, MAX_DEPTH)): reduce(v, depth + 1) for k, v in item.items()}
-        if may_descend and isinstance(item, list | tuple):
-            return [reduce(inner, depth + 1) for inner in item]
-        if isinstance(item, bytes) and len(item) <= 1024:
-            return item.decode("utf-8", "backslashreplace")
-        return item.isoformat() if isinstance(item, datetime) else f"<{type(item).__name__}>"
-
-    return reduce(value, 0)
 
 
 def metadata_groups(value: object) -> tuple[dict[str, dict[str, Any]], tuple[str, ...]]:

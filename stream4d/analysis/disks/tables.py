@@ -13,7 +13,8 @@ from stream4d.analysis.probe.shapes import (
 )
 from stream4d.kernels.disks.coarse import ANSCOMBE, MARGIN, REACH, Grid
 from stream4d.kernels.disks.fit import Model
-from stream4d.kernels.disks.vectors import RUN, aligned_zeros
+from stream4d.kernels.disks.vectors import RUN
+from stream4d.kernels.lanes import aligned
 from stream4d.model.probe import Beam
 
 _RING_POINTS = 12
@@ -65,7 +66,7 @@ def _window(half: int, width: int) -> tuple[np.ndarray, np.ndarray]:
     runs = np.array([(x, y) for x, end in reach.items() for y in range(-end, end + 1, RUN)])
     x, y = np.broadcast_arrays(runs[:, :1], runs[:, 1:] + np.arange(RUN))
     inside = np.hypot(x, y) <= half + 0.4
-    window = aligned_zeros(len(runs), 3, RUN)
+    window = aligned(np.zeros((len(runs), 3, RUN)))
     window[:] = np.stack([inside, x, y], axis=1)
     flat = [runs @ (stride, 1) for stride in (width, 2 * half + 1 + 2 * RUN)]
     return np.ascontiguousarray(np.column_stack([runs, *flat]), np.intp), window

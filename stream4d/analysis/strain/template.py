@@ -9,8 +9,8 @@ import itertools
 import numpy as np
 from scipy import ndimage, special
 
-from stream4d.kernels.lanes import LANES
-from stream4d.kernels.strain.tables import PHASES, PLANE, DiskTables, aligned
+from stream4d.kernels.lanes import LANES, aligned
+from stream4d.kernels.strain.tables import PHASES, PLANE, DiskTables
 
 MARGIN = 1.5
 """Pixels of background round a disk that are fitted with it."""

@@ -8,17 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stream4d.kernels.disks.vectors import (
-    RUN,
-    STRIP,
-    helper,
-    load,
-    pair_sums,
-    root,
-    splat,
-    sum_strip,
-)
-from stream4d.kernels.lanes import exceeding, larger, store
+from stream4d.kernels.disks.vectors import RUN, STRIP, load, pair_sums, root, splat, sum_strip
+from stream4d.kernels.lanes import exceeding, helper, larger, store
 
 REACH = 4
 """Cells from the middle of the correlation kernel to its edge."""

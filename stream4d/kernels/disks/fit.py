@@ -11,7 +11,6 @@ import numpy as np
 from stream4d.kernels.disks.vectors import (
     RUN,
     add_products,
-    helper,
     load,
     load_pixels,
     no_products,
@@ -19,7 +18,7 @@ from stream4d.kernels.disks.vectors import (
     store_totals,
     zero_where_positive,
 )
-from stream4d.kernels.lanes import larger, prefetch, store
+from stream4d.kernels.lanes import helper, larger, prefetch, store
 
 X, Y, HEIGHT, BACKGROUND = range(4)
 TERMS = 7

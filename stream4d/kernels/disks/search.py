@@ -24,7 +24,8 @@ from stream4d.kernels.disks.coarse import (
     vertex,
 )
 from stream4d.kernels.disks.fit import BACKGROUND, HEIGHT, TERMS, Frame, Model, X, Y, fit_disk
-from stream4d.kernels.disks.vectors import KERNEL_OPTIONS, RUN, aligned_zeros, helper
+from stream4d.kernels.disks.vectors import RUN
+from stream4d.kernels.lanes import KERNEL_OPTIONS, aligned, helper
 
 MAX_DISKS = 2048
 """Per frame. The most significant are kept."""
@@ -53,14 +54,14 @@ class Scratch(NamedTuple):
 def make_scratch(grid: Grid, model: Model) -> Scratch:
     """Working memory for one call of `find_disks`."""
     return Scratch(
-        line=aligned_zeros((grid.binning + 2) * grid.stride),
-        image=aligned_zeros(grid.scale.size),
-        response=aligned_zeros(grid.scale.size),
+        line=aligned(np.zeros((grid.binning + 2) * grid.stride)),
+        image=aligned(np.zeros(grid.scale.size)),
+        response=aligned(np.zeros(grid.scale.size)),
         stale=np.zeros(grid.rows, np.bool_),
         maxima=np.empty(MAX_DISKS + 1, np.intp),
         disks=np.empty((MAX_DISKS, 4)),
-        patch=aligned_zeros(len(model.runs) + 1, 3, RUN),
-        matrix=aligned_zeros(TERMS, RUN),
+        patch=aligned(np.zeros((len(model.runs) + 1, 3, RUN))),
+        matrix=aligned(np.zeros((TERMS, RUN))),
     )
 
 

@@ -10,11 +10,19 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import from_dtype, njit, types
+from numba import from_dtype, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from stream4d.kernels.lanes import FUSED, Lanes, emit_address, emit_call, emit_lanes, emit_prefetch
+from stream4d.kernels.lanes import (
+    FUSED,
+    Lanes,
+    emit_address,
+    emit_call,
+    emit_load,
+    emit_prefetch,
+    emit_spread,
+)
 
 RUN = 8
 """Pixels in a vector."""
@@ -22,10 +30,6 @@ STRIP = 32
 """Pixels that `sum_strip` takes from each row."""
 PIXEL_TYPES = tuple(np.dtype(code) for code in ("u1", "u2", "u4", "f4", "f8"))
 """What frames may hold. Choosing at run time lets one compilation serve every camera."""
-
-# Nothing is allocated in these kernels, and counting references would cost more than the work.
-KERNEL_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-helper = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **KERNEL_OPTIONS)
 
 _FLOATS = Lanes(types.float32, RUN)
 _INT, _FLOAT = ir.IntType(32), ir.FloatType()
@@ -39,13 +43,6 @@ _PAIRINGS = (
 _LOOK_AHEAD = 6144  # Bytes. The processor does not foresee reads that hop from row to row.
 
 
-def aligned_zeros(*shape: int) -> np.ndarray:
-    """A float32 array that starts on a cache line, so that whole vectors straddle none."""
-    size = math.prod(shape)
-    spare = np.zeros(size + 16, np.float32)
-    return spare[-spare.ctypes.data % 64 // 4 :][:size].reshape(shape)
-
-
 def _add_shuffled(builder: Any, first: Any, second: Any, orders: Any) -> Any:
     """The sum of two selections from the lanes of two vectors."""
     masks = (ir.VectorType(_INT, RUN)(list(order)) for order in orders)
@@ -55,21 +52,13 @@ def _add_shuffled(builder: Any, first: Any, second: Any, orders: Any) -> Any:
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     """The values from `index` on."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(emit_address(context, builder, signature, arguments, _FLOATS), align=1)
-
-    return _FLOATS(array, types.intp), emit
+    return _FLOATS(array, types.intp), emit_load
 
 
 @intrinsic
 def splat(typing: Any, number: Any) -> Any:
     """The same number in every lane."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return emit_lanes(context, builder, arguments[0], number, _FLOATS)
-
-    return _FLOATS(number), emit
+    return _FLOATS(number), emit_spread
 
 
 @intrinsic

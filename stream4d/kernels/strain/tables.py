@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream4d.kernels.lanes import LANES
+from stream4d.kernels.lanes import LANES, aligned
 
 PHASES = 8
 """The probe is tabulated at shifts of 1/8 px."""
@@ -53,15 +53,6 @@ class Workspace(NamedTuple):
     neighbours: np.ndarray
     lattice: np.ndarray
     normal: np.ndarray
-
-
-def aligned(values: np.ndarray, dtype: type = np.float32) -> np.ndarray:
-    """A copy that starts on a cache line: a load that straddles two costs double."""
-    memory: np.ndarray = np.empty(values.size + LANES, dtype)
-    first = -memory.ctypes.data % 64 // memory.itemsize
-    copy = memory[first : first + values.size].reshape(values.shape)
-    copy[...] = values
-    return copy
 
 
 def make_workspace(tables: DiskTables, frame_width: int) -> Workspace:

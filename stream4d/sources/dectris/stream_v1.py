@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from stream4d.formats.plain import plain
 from stream4d.kernels.decompress import Codec
 from stream4d.kernels.messages import scan_v1
 from stream4d.model.errors import InputError
@@ -16,7 +17,7 @@ from stream4d.model.events import Rejected
 from stream4d.model.settings import Settings
 from stream4d.sources.dectris.series import DTYPE_NAMES, ImageFormat, Series
 from stream4d.sources.dectris.zmtp import PullParser
-from stream4d.sources.fields import BadMessage, brief, plain, rejected, shape_of, whole_number
+from stream4d.sources.fields import BadMessage, brief, rejected, shape_of, whole_number
 
 # The last is how the tickit simulator spells the first.
 TABLES = ("dflatfield-1.0", "dpixelmask-1.0", "dcountrate_table-1.0", "flatfield-1.0")

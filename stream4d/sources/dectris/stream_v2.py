@@ -6,13 +6,14 @@ from typing import Any
 import cbor2
 import numpy as np
 
+from stream4d.formats.plain import plain
 from stream4d.kernels.decompress import Codec
 from stream4d.kernels.messages import COMPRESSED_TAG, MATRIX_TAG, scan_v2
 from stream4d.model.errors import InputError
 from stream4d.model.settings import Settings
 from stream4d.sources.dectris.series import DTYPE_NAMES, DTYPES, ImageFormat, Series
 from stream4d.sources.dectris.zmtp import PullParser
-from stream4d.sources.fields import BadMessage, brief, map_of, plain, shape_of, whole_number
+from stream4d.sources.fields import BadMessage, brief, map_of, shape_of, whole_number
 
 SELF_DESCRIBED = b"\xd9\xd9\xf7"
 LARGE_FIELDS = ("pixel_mask", "flatfield", "countrate_correction_lookup_table")
