@@ -15,13 +15,14 @@ from typing import Any
 import numpy as np
 from harness import Figure
 from playwright.sync_api import Browser, Page, sync_playwright
-from streaming import Looped, TimedPipeline, free_port
+from streaming import Looped, TimedPipeline
 
 from stream4d.finalize.helper_process import HelperProcess
 from stream4d.live.monitor import Monitor
 from stream4d_dashboard.server import Dashboard
 from stream4d_sim import simulate
 from stream4d_sim.senders import send
+from stream4d_sim.senders.camera import free_port
 
 ROUNDS = 3
 SCAN_SECONDS = 20

@@ -8,7 +8,9 @@ import time
 from collections.abc import Iterator
 
 from harness import Figure, best_seconds
-from streaming import Command, free_port
+from streaming import Command
+
+from stream4d_sim.senders.camera import free_port
 
 
 def seconds_until_ready(**environment: str) -> tuple[float, bool]:

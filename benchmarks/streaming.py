@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import math
 import os
-import socket
 import subprocess
 import sys
 import threading
@@ -25,6 +24,7 @@ from stream4d.live.roles import Role
 from stream4d.model.events import ScanStart
 from stream4d_dashboard import write_report
 from stream4d_sim.senders import send
+from stream4d_sim.senders.camera import free_port
 
 SCHEMES = {"native": "tcp", "native-pub": "sub+tcp"}
 
@@ -43,11 +43,6 @@ class Looped:
         if first + count <= len(self._frames):
             return self._frames[first : first + count]
         return self._frames.take(range(first, first + count), axis=0, mode="wrap")
-
-
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
 
 
 @contextlib.contextmanager

@@ -15,16 +15,30 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-def absent(reason):
-    """CI has everything, so there an absence is a failure."""
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return forbid_skip((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return forbid_skip((yield))
+
+
+def forbid_skip(report):
+    """CI has everything, so there a skip is a failure. Only tests of POSIX skip, on Windows."""
+    if report.skipped and os.environ.get("CI") and not hasattr(report, "wasxfail"):
+        reason = str(report.longrepr[-1])
+        if not (os.name == "nt" and ("POSIX" in reason or "NTFS" in reason)):
+            report.outcome, report.longrepr = "failed", f"nothing may skip in CI. {reason}"
+    return report
 
 
 @pytest.fixture(scope="session")
 def data():
     folder = Path(os.environ.get("STREAM4D_TEST_DATA", ROOT.parent / "shared" / "data"))
     if not folder.is_dir():
-        absent(f"no test data in {folder}: set STREAM4D_TEST_DATA")
+        pytest.skip(f"no test data in {folder}: set STREAM4D_TEST_DATA")
     return folder
 
 
@@ -33,7 +47,7 @@ def chromium():
     names = [os.environ.get("STREAM4D_CHROMIUM", "chromium"), "chromium-browser", "google-chrome"]
     path = next(filter(None, map(shutil.which, names)), None)
     if path is None:
-        absent("Chromium is not on PATH: install it or set STREAM4D_CHROMIUM")
+        pytest.skip("Chromium is not on PATH: install it or set STREAM4D_CHROMIUM")
     return path
 
 
@@ -48,7 +62,7 @@ def peer_python():
             text=True,
         )
         if asked.returncode:
-            absent(f"{name} is not installed: run python benchmarks/peers.py {name}")
+            pytest.skip(f"{name} is not installed: run python benchmarks/peers.py {name}")
         return Path(asked.stdout.strip())
 
     return find

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import socket
 import threading
 import time
 from functools import partial
@@ -14,6 +13,7 @@ from stream4d.finalize.helper_process import Died, HelperProcess
 from stream4d.live.pipeline import Pipeline
 from stream4d.model.settings.layers import Layer, merge
 from stream4d_sim.senders import send
+from stream4d_sim.senders.camera import free_port
 
 log = logging.getLogger("stream4d")
 
@@ -24,8 +24,7 @@ def run_demo(
     specimen: str, out: Path, settings: Layer, *, once: bool, scans: int, port: int, browser: bool
 ) -> None:
     scan = simulated(specimen, settings, [])
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"tcp://127.0.0.1:{free.getsockname()[1]}"
+    address = f"tcp://127.0.0.1:{free_port()}"
     camera = HelperProcess(background=False)
 
     def play(pipeline: Pipeline) -> None:

@@ -1,7 +1,10 @@
 """Hot and stuck pixels are found, and nothing real is taken for one."""
 
+from importlib import import_module
+
 import numpy as np
 import pytest
+from rsciio import quantumdetector
 
 from stream4d.analysis.correction import plan_correction, same_correction
 from stream4d.model.settings import Settings
@@ -158,9 +161,8 @@ def test_search_can_be_switched_off():
 
 
 def test_recorded_hot_pixel(data):
-    reader = pytest.importorskip("rsciio.quantumdetector")
     path = next((data / "merlin" / "scan4x2").glob("003*.mib"))
-    frames = np.array(reader.load_mib_data(str(path)), np.uint16).reshape(8, 64, 256)
+    frames = np.array(quantumdetector.load_mib_data(str(path)), np.uint16).reshape(8, 64, 256)
     assert found(frames) == found(frames[:4]) == [(39, 52)]
 
 
@@ -173,7 +175,7 @@ def test_recorded_hot_pixel(data):
     ],
 )
 def test_recorded_patterns_keep_all_their_spots(data, plugin, name):
-    frames = np.array(pytest.importorskip(f"rsciio.{plugin}").file_reader(data / name)[0]["data"])
+    frames = np.array(import_module(f"rsciio.{plugin}").file_reader(data / name)[0]["data"])
     assert found(frames.reshape(-1, *frames.shape[-2:])) == []
 
 

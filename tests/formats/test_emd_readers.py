@@ -3,8 +3,10 @@
 import json
 import subprocess
 
+import emdfile
 import numpy as np
 import pytest
+from rsciio import emd
 
 from stream4d.formats.emd import replace_record
 from stream4d.model.calibration import Calibration
@@ -54,7 +56,6 @@ def files(tmp_path_factory):
 
 
 def test_rosettasciio(files):
-    emd = pytest.importorskip("rsciio.emd")
     read = {
         name: {signal["metadata"]["General"]["title"]: signal for signal in emd.file_reader(path)}
         for name, path in files.items()
@@ -78,7 +79,6 @@ def test_rosettasciio(files):
 
 
 def test_emdfile(files):
-    emdfile = pytest.importorskip("emdfile")
     read = {name: emdfile.read(str(path), emdpath="plain") for name, path in files.items()}
     tree = read["usual"]
     for name, array in {**ARRAYS, "datacube": make_frames()}.items():

@@ -13,8 +13,6 @@ from stream4d.formats.scans import is_scan_file, open_scan, read_reference
 from stream4d.model.errors import InputError
 from stream4d.model.settings import Settings
 
-pytest.importorskip("rsciio")
-
 
 @pytest.fixture(scope="module")
 def images(data):

@@ -96,11 +96,15 @@ def test_every_truncation_and_any_surplus_is_noticed(codec):
 def test_a_damaged_block_that_is_accepted_reads_as_in_liblz4(seed):
     rng = np.random.default_rng(seed)
     values = patchwork(rng, 700, "u1")
-    for _ in range(20):
-        block = bytearray(lz4_block(values.tobytes()))
-        block[rng.integers(len(block))] = rng.integers(256)
+    whole, accepted = lz4_block(values.tobytes()), 0
+    # The last bytes of a block are always literals, so damage there cannot be noticed.
+    for place in [*rng.integers(len(whole), size=20), len(whole) - 1]:
+        block = bytearray(whole)
+        block[place] ^= rng.integers(1, 256)
         if (decoded := decode(bytes(block), Codec.BARE_LZ4, values)) is not None:
             assert decoded.tobytes() == lz4.block.decompress(block, uncompressed_size=1000)
+            accepted += 1
+    assert accepted
 
 
 @pytest.mark.parametrize(

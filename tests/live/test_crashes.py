@@ -59,12 +59,20 @@ def test_recover_finalises_a_scan_killed_during_acquisition(tmp_path, cube):
 def test_the_next_live_finalises_a_scan_killed_while_its_file_was_written(tmp_path, cube):
     out = tmp_path / "out"
     with WireCamera() as camera, live(camera.address, out) as process:
-        camera.scan("a", cube)
-        folder = wait_for(lambda: next(out.glob("*.partial/outcomes"), None)).parent
+        send_part(camera, cube, 119, out)
+        # A helper that cannot run cannot finish the file before the kill.
+        helpers = psutil.Process(process.process.pid).children()
+        for helper in helpers:
+            helper.suspend()
+        camera.frames("cut", 119, cube[-1, -1:])
+        (folder,) = out.glob("*.partial")
+        wait_for(lambda: Workspace(folder).journal.filled(120).all())
         process.kill()
-    if (folder / "scan.h5").exists():
-        with (folder / "scan.h5").open("r+b") as file:
-            file.write(b"half of HDF5's metadata")
+        for helper in helpers:
+            helper.kill()
+    assert helpers and files(out) == []
+    with (folder / "scan.h5").open("r+b") as file:
+        file.write(b"half of HDF5's metadata")
     with WireCamera() as camera, live(camera.address, out, "--scans", 1) as process:
         camera.scan("b", cube)
         process.finish()

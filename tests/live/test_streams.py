@@ -1,6 +1,5 @@
 """What cameras do to a stream, sent over a real socket to one long-running pipeline."""
 
-import time
 import uuid
 
 import h5py
@@ -250,11 +249,14 @@ def test_results_do_not_depend_on_order_batching_or_threads(
     batches = np.split(np.arange(len(frames)), edges[edges < len(frames)])
     order = [*rng.permutation(len(batches))]
     order[1:1] = order[:1]
+    earlier = served.pipeline.shown
     camera.start("shuffled", cube.shape)
     for count, number in enumerate(order):
         camera.frames("shuffled", batches[number][0], frames[batches[number]])
-        if pause and count == 0:  # so long that the live setup comes from other frames
-            time.sleep(0.7)
+        if pause and count == 0:  # until the live setup has come from this batch alone
+            wait_for(
+                lambda: (scan := served.pipeline.shown) is not earlier and scan.processing.products
+            )
     camera.end("shuffled")
     results = served.next_file()
     assert_same_results(results, expected)

@@ -15,6 +15,7 @@ from stream4d.model.errors import InputError
 from stream4d.model.events import ScanStart
 from stream4d_sim.senders import Faults, Schedule, send
 from stream4d_sim.senders.base import QUEUE_BYTES
+from support.streams import wait_for_stall
 
 ANY_PORT = "tcp://127.0.0.1:*"
 
@@ -110,7 +111,7 @@ def test_a_stalled_receiver_bounds_the_queue_and_loses_nothing(link, protocol, f
     camera = link(Numbered((1, count), frame_shape), protocol=protocol, batch=1)
     with camera.connect() as socket:
         socket.poll(30_000)
-        time.sleep(0.4)
+        wait_for_stall(lambda: sum(camera.progress) * 2 * np.prod(frame_shape), QUEUE_BYTES // 4)
         # The operating system's buffers hold a few megabytes more.
         assert sum(camera.progress) * 2 * np.prod(frame_shape) < 2 * QUEUE_BYTES
         heads = []

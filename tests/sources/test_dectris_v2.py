@@ -132,7 +132,7 @@ def test_other_user_data_costs_no_scan(user_data, warned):
 def test_user_data_that_contains_itself():
     start = v2_series(FRAMES, user_data="loop")[0][0]
     loop = b"\xd8\x1c\x98\x20" + b"\xd8\x1d\x00" * 32
-    json.dumps(hear([[start.replace(b"\x64loop", loop)]]).scan.start.metadata)
+    assert "left out" in json.dumps(hear([[start.replace(b"\x64loop", loop)]]).scan.start.metadata)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,8 @@ import pytest
 
 import stream4d
 from stream4d_sim.senders import Faults
-from support.cameras import Stored, camera, counts, free_port
+from stream4d_sim.senders.camera import free_port
+from support.cameras import Stored, camera, counts
 from support.streams import Served, files, free_address, live, run
 
 PLAIN = {"analyses": [], "disks.enabled": False, "detector.find_bad_pixels": False}

@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from support.cameras import free_port, listen
+from stream4d_sim.senders.camera import free_port
+from support.cameras import listen
 
 TICKIT = """
 - type: tickit_devices.eiger.Eiger

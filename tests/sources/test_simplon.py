@@ -11,7 +11,8 @@ from pydantic import ValidationError
 
 from stream4d.model.settings import Settings
 from stream4d.sources.dectris import simplon
-from support.cameras import free_port, listen
+from stream4d_sim.senders.camera import free_port
+from support.cameras import Stored, camera, counts, listen
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -25,6 +26,7 @@ class Handler(BaseHTTPRequestHandler):
 
     def answer(self, content):
         status = self.server.statuses.get(self.path.rpartition("/")[2], 200)
+        self.server.refused += status != 200
         self.send_response(status)
         self.end_headers()
         self.wfile.write(json.dumps(content).encode())
@@ -38,14 +40,15 @@ class Handler(BaseHTTPRequestHandler):
 def api():
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.version, server.written, server.statuses = "1.8.0", [], {}
+        server.refused = 0
         server.address = f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
         server.shutdown()
 
 
-async def run_until(condition, scheme, api, *, port=None, enable_stream=True):
-    dectris = {"enable_stream": enable_stream, "api": api.address}
+async def run_until(condition, scheme, api, *, port=None):
+    dectris = {"enable_stream": True, "api": api.address}
     address = f"{scheme}://127.0.0.1:{port or free_port()}"
     task = asyncio.create_task(listen(address, lambda heard: False, dectris=dectris))
     while not (await condition() or task.done()):
@@ -66,10 +69,17 @@ async def test_only_the_stream_is_configured(api, scheme, form):
     assert api.written == [(f"/stream/api/1.8.0/config/{key}", values[key]) for key in values]
 
 
-async def test_by_default_the_camera_is_not_commanded(api):
-    assert not Settings().dectris.enable_stream
-    await run_until(lambda: asyncio.sleep(0.3, True), "dectris", api, enable_stream=False)
-    assert not api.written
+@pytest.mark.parametrize("asked", [{}, {"enable_stream": True}])
+async def test_the_camera_is_commanded_only_when_asked(api, asked, monkeypatch):
+    started, start = [], threading.Thread.start
+    monkeypatch.setattr(threading.Thread, "start", lambda t: (start(t), started.append(t)))
+    monkeypatch.setattr(simplon, "keep_trying", lambda *a: simplon.enable_stream(*a[:2]))
+    address = camera(Stored(counts(6), (2, 3)), "dectris")
+    await listen(address, lambda h: h.frame_count == 6, dectris={"api": api.address, **asked})
+    for thread in started:
+        if "lambda" in thread.name:  # A thread is named after its target.
+            thread.join()
+    assert bool(api.written) == bool(asked)
 
 
 async def test_old_firmware_has_only_the_legacy_format(api):
@@ -82,8 +92,7 @@ async def test_old_firmware_has_only_the_legacy_format(api):
 
 async def test_a_busy_camera_is_reported_once_and_asked_again(api, caplog, monkeypatch):
     async def recovers():
-        if caplog.records:
-            await asyncio.sleep(0.1)
+        if api.refused >= 3:
             api.statuses = {}
         return len(api.written) == 3
 

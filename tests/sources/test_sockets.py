@@ -3,7 +3,6 @@
 import asyncio
 import socket
 import threading
-import time
 from contextlib import aclosing, contextmanager
 
 import numpy as np
@@ -15,18 +14,19 @@ from stream4d.model.events import Frames
 from stream4d.model.settings import Settings
 from stream4d.sources import base, native, open_source
 from stream4d_sim.senders import Faults, send
+from stream4d_sim.senders.camera import free_port
 from support.cameras import (
     SCHEMES,
     Stored,
     camera,
     counts,
-    free_port,
     listen,
     native_frames,
     native_start,
     v2_series,
     zmtp,
 )
+from support.streams import wait_for, wait_for_stall
 
 FRAMES = counts(12)
 
@@ -59,6 +59,7 @@ async def test_faulty_camera(protocol):
     faults = Faults(junk=9, reorder=0.3, repeat=0.3)
     address = camera(Stored(FRAMES, (2, 6)), protocol, faults=faults, scans=2, batch=1)
     heard = await listen(address, lambda heard: heard.frame_count == 24 and len(heard.kinds) == 18)
+    assert len(heard.scans) == 2
     for scan in heard.scans:
         np.testing.assert_array_equal(scan.frames, FRAMES)
 
@@ -78,10 +79,9 @@ async def test_a_source_that_is_not_iterated_holds_the_camera_back(protocol):
     address = camera(Stored(frames, (1, len(frames))), protocol, on_progress=sent.append)
     async with aclosing(open_source(address, Settings()).events()) as events:
         await anext(events)
-        before = 0
-        while not sent or before < len(sent):
-            before = len(sent)
-            await asyncio.sleep(0.3)
+        await asyncio.to_thread(
+            wait_for_stall, lambda: sum(sent) * frames[0].nbytes, base.QUEUE_BYTES // 2
+        )
         assert sum(sent) * frames[0].nbytes < 4 * base.QUEUE_BYTES
         received = 0
         async for event in events:
@@ -96,8 +96,7 @@ async def test_cancelling_leaves_no_thread(scheme):
         return [thread for thread in threading.enumerate() if thread.name == "receiver"]
 
     task = asyncio.create_task(listen(f"{scheme}://127.0.0.1:{free_port()}", lambda heard: False))
-    await asyncio.sleep(0.1)
-    assert receivers()
+    await asyncio.to_thread(wait_for, receivers, "the receiver's thread")
     task.cancel()
     with pytest.raises(asyncio.CancelledError):
         await task
@@ -138,15 +137,21 @@ async def test_frames_whose_start_never_comes_are_rejected_after_the_timeout():
 
 
 async def test_heartbeats_are_answered():
-    def serve(push):
-        start, *rest = v2_series(FRAMES)
-        push.send_multipart(start)
-        time.sleep(1.5)
-        send_all(push, rest)
+    def serve(server):
+        with server.accept()[0] as link:
+            link.settimeout(60)
+            link.sendall(zmtp([]) + b"\x04\x0b\x04PING\x00\x0aecho")
+            answer = b""
+            while not answer.endswith(b"\x04\x09\x04PONGecho"):
+                answer += (part := link.recv(1024))
+                assert part, "the connection was closed"
+            link.sendall(zmtp(v2_series(FRAMES)).removeprefix(zmtp([])))
 
-    with push_socket(heartbeat_ivl=50, heartbeat_timeout=1000) as (push, port):
-        hearing = listen(f"dectris://127.0.0.1:{port}", lambda heard: heard.frame_count == 12)
-        heard, _ = await asyncio.gather(hearing, asyncio.to_thread(serve, push))
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(60)
+        address = f"dectris://127.0.0.1:{server.getsockname()[1]}"
+        hearing = listen(address, lambda heard: heard.frame_count == 12)
+        heard, _ = await asyncio.gather(hearing, asyncio.to_thread(serve, server))
     assert heard.connections == [True]
 
 

@@ -12,8 +12,8 @@ from stream4d.model.events import Connection, Frames, Rejected, ScanEnd, ScanSta
 from stream4d.model.settings import Settings
 from stream4d.sources import open_source
 from stream4d_sim.senders import dectris, dectris1, merlin, send
+from stream4d_sim.senders.camera import free_port
 from stream4d_sim.senders.dectris_wire import PUSH_HANDSHAKE, on_wire
-from support.streams import free_address
 
 SCHEMES = {
     "native": "tcp",
@@ -35,10 +35,6 @@ def counts(count=6, shape=(24, 40), dtype="u2", seed=0):
 def start_of(frames, scan_shape=None, **fields):
     shape, count = frames.shape[1:], fields.pop("frame_count", len(frames))
     return ScanStart("a", scan_shape, shape, frames.dtype, frame_count=count, **fields)
-
-
-def free_port():
-    return int(free_address().rpartition(":")[2])
 
 
 class Stored:

@@ -4,7 +4,6 @@ import asyncio
 import os
 import queue
 import signal
-import socket
 import subprocess
 import sys
 import threading
@@ -16,6 +15,7 @@ import numpy as np
 import zmq
 
 import stream4d
+from stream4d_sim.senders.camera import free_port
 
 PATIENCE_SECONDS = 240  # allows for a first run's compilation on a busy machine
 
@@ -28,9 +28,16 @@ def wait_for(condition, what="the condition"):
     return outcome
 
 
+def wait_for_stall(progress, least):
+    """Wait until `progress()` has reached `least`, and then stands still."""
+    wait_for(lambda: progress() >= least, "a queue to fill")
+    before = None
+    while before != (before := progress()):
+        time.sleep(0.3)
+
+
 def free_address():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return f"tcp://127.0.0.1:{server.getsockname()[1]}"
+    return f"tcp://127.0.0.1:{free_port()}"
 
 
 class WireCamera:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import socket
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -85,6 +86,12 @@ def send(
         finished = True
     finally:
         camera.close(flush=finished)
+
+
+def free_port() -> int:
+    """A port on loopback, for a camera that must be named before it binds."""
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
 
 
 def parse_bind(bind: str) -> tuple[str, int]:
