@@ -26,6 +26,7 @@ from stream4d.analysis.probe.template import (
 )
 from stream4d.model.probe import Beam
 from stream4d.model.settings import Settings
+from stream4d.model.survey import Content, Decision, Specimen, Survey
 
 _ENABLE = ": disks.enabled=true"
 
@@ -52,6 +53,18 @@ def survey_beam(
     align_vacuum
         Bring the disks of the `vacuum` stack into line before averaging them.
     """
+    return survey_frames(frames, bad_pixels, settings, vacuum=vacuum, align_vacuum=align_vacuum)[0]
+
+
+def survey_frames(
+    frames: np.ndarray,
+    bad_pixels: np.ndarray,
+    settings: Settings,
+    *,
+    vacuum: np.ndarray | None = None,
+    align_vacuum: bool = False,
+) -> tuple[Beam, Survey]:
+    """Like `survey_beam`, with the rest of the verdict."""
     sample = take_sample(frames, bad_pixels)
     given, source, warnings = _given_probe(settings, vacuum, align_vacuum, bad_pixels)
     beam, separate = _find_beam(sample, given)
@@ -61,7 +74,13 @@ def survey_beam(
     if not beam.direct_visible and beam.radius is not None:
         warnings.append("the direct beam was not seen: the origin is the pattern's centre")
     noise = asdict(sample.noise)
-    return replace(beam, source=source, no_disks_reason=reason, warnings=tuple(warnings), **noise)
+    beam = replace(beam, source=source, no_disks_reason=reason, warnings=tuple(warnings), **noise)
+    content: Content = "nothing" if beam.radius is None else "disks" if separate else "bright_field"
+    converged = content == "bright_field" and _orders_overlap(
+        beam.origin, beam.radius or 0.0, sample, settings
+    )
+    decisions = {"specimen": Decision(content, setting="disks.enabled")}
+    return beam, Survey(specimen=Specimen(content, converged), decisions=decisions)
 
 
 def same_beam(first: Beam, second: Beam) -> bool:

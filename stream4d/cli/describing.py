@@ -59,6 +59,7 @@ def _finished(results: Results) -> dict[str, Any]:
         "bytes": datacube_bytes(frames.shape, frames.dtype) if frames else 0,
         "results": list(results),
         "calibration": dataclasses.asdict(results.calibration),
+        "survey": {name: dataclasses.asdict(it) for name, it in results.survey.decisions.items()},
         "stats": results.stats,
         "stages": stages,
         "warnings": results.warnings,

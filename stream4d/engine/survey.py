@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from stream4d.analysis.beam import same_beam, survey_beam
+from stream4d.analysis.beam import same_beam, survey_frames
 from stream4d.analysis.correction import bin_frames, plan_correction, prepare, same_correction
 from stream4d.analysis.detectors import detector_masks
 from stream4d.engine.frames import SlotSource, read_raw
@@ -24,6 +24,15 @@ from stream4d.model.errors import InputError
 from stream4d.model.plan import Plan
 from stream4d.model.settings.layers import validate
 from stream4d.model.setup import Setup
+
+SURVEY_KEYS = (
+    "beam.semiangle_mrad",
+    "disks.enabled",
+    "probe.file",
+    "probe.radius",
+    "probe.region",
+)
+"""The settings that the verdict rests on, besides those that correct the frames."""
 
 _SAMPLE_PIXELS = 2**22
 _MAX_SAMPLE_BYTES = 2**27
@@ -48,7 +57,7 @@ def survey(plan: Plan, raw: np.ndarray, vacuum: np.ndarray | None = None) -> Set
         mask=references.get("mask"),
         saturation=plan.saturation,
     )
-    beam = survey_beam(
+    beam, verdict = survey_frames(
         _corrected(raw, correction),
         correction.bad_pixels,
         plan.settings,
@@ -57,7 +66,7 @@ def survey(plan: Plan, raw: np.ndarray, vacuum: np.ndarray | None = None) -> Set
         else _corrected(vacuum, correction),
         align_vacuum=vacuum is not None,
     )
-    setup = Setup(plan.settings, plan.layout.shape, correction, beam, plan.detector_masks)
+    setup = Setup(plan.settings, plan.layout.shape, correction, beam, plan.detector_masks, verdict)
     detector_masks(setup)  # a mask that does not fit is refused now, not on every batch
     return setup
 

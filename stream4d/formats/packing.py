@@ -13,6 +13,7 @@ from stream4d.model.plan import Plan
 from stream4d.model.probe import Beam
 from stream4d.model.settings import Settings
 from stream4d.model.setup import Setup
+from stream4d.model.survey import Decision, DetectorMask, Specimen, Survey
 
 _ARRAY = 1
 
@@ -42,8 +43,7 @@ def unpack_plan(packed: bytes) -> Plan:
 
 
 def pack_setup(setup: Setup) -> bytes:
-    parts = {"correction": attributes(setup.correction), "beam": attributes(setup.beam)}
-    return pack(attributes(setup) | parts)
+    return pack(setup)
 
 
 def unpack_setup(packed: bytes) -> Setup:
@@ -51,7 +51,23 @@ def unpack_setup(packed: bytes) -> Setup:
     values["settings"] = Settings.model_validate(values["settings"])
     values["correction"] = Correction(**values["correction"])
     values["beam"] = Beam(**values["beam"])
+    stored = values.get("survey")
+    values["survey"] = _survey(stored) if stored else _format_1_survey(values["beam"])
     return Setup(**values)
+
+
+def _survey(values: dict[str, Any]) -> Survey:
+    decisions = {name: Decision(**decision) for name, decision in values["decisions"].items()}
+    return Survey(DetectorMask(**values["mask"]), Specimen(**values["specimen"]), decisions)
+
+
+def _format_1_survey(beam: Beam) -> Survey:
+    """Format 1 kept of the specimen only why disks were not searched for."""
+    if beam.radius is None:
+        return Survey()
+    if "bright-field" in beam.no_disks_reason:
+        return Survey(specimen=Specimen("overlapping_disks", converged=True))
+    return Survey(specimen=Specimen("disks"))
 
 
 def _plain(value: Any) -> Any:

@@ -12,10 +12,12 @@ import numpy as np
 from stream4d.formats.emd import layout
 from stream4d.formats.emd.stored import EmdFile, read_json
 from stream4d.formats.events import CountedCube
+from stream4d.formats.packing import unpack_setup
 from stream4d.model.calibration import Calibration
 from stream4d.model.data import DataCube, PointListArray, Result
 from stream4d.model.errors import InputError
 from stream4d.model.record import ScanRecord, StageReport
+from stream4d.model.survey import Survey
 
 
 class MissingResult(InputError, KeyError, AttributeError):
@@ -129,6 +131,12 @@ class Results:
     def log(self) -> tuple[str, ...]:
         """What happened during the scan and its analysis."""
         return tuple(self._stored.get(layout.LOG).asstr()[()])
+
+    @cached_property
+    def survey(self) -> Survey:
+        """The survey's verdict: its `mask`, its `specimen`, and its `decisions` by question."""
+        packed = self._stored.get(layout.SETUP)[()].tobytes()
+        return unpack_setup(packed).survey if packed else Survey()
 
     def record(self) -> ScanRecord:
         """All that the file holds besides its frames."""

@@ -14,7 +14,7 @@ class Beam:
     origin
         (row, column) of the direct beam; the frame's centre when nothing shows where it is.
     radius
-        Pixels, or None when no disk or spot was seen.
+        Pixels, or None when no disk or spot was seen. A radius is that of a real probe.
     template
         The probe over vacuum: float32 with unit sum, square with an odd side, centred on its
         middle pixel. None when `radius` is.
@@ -29,6 +29,10 @@ class Beam:
         Whether the direct beam itself was seen at the origin.
     gain, dark_level, read_variance
         The noise of a pixel: variance = gain × max(value − dark_level, 0) + read_variance.
+        `dark_level` is the camera's offset that is left in corrected frames.
+    noise_correlation
+        How the noise of a pixel correlates with its neighbours': a square with an odd side and 1
+        in the middle. None when pixels are independent.
     saturation, saturated_radius
         The value at which the direct beam is clipped and the radius of its flat top, when that
         is wider than the template. Else None.
@@ -47,3 +51,4 @@ class Beam:
     read_variance: float = 0.0
     saturation: float | None = None
     saturated_radius: float | None = None
+    noise_correlation: np.ndarray | None = None
