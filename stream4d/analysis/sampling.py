@@ -1,0 +1,28 @@
+"""The one way to choose a sample of a scan's positions."""
+
+import numpy as np
+
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+def spread(positions: np.ndarray, count: int, *, run: int = 1) -> np.ndarray:
+    """At most `count` of the positions, in order: `run` in a row from each of equal stretches.
+
+    The place within each stretch steps by the golden ratio, so that the sample keeps step with
+    neither the scan's rows nor a lattice in the specimen.
+    """
+    if len(positions) <= count:
+        return positions
+    run = max(min(run, count), 1)
+    stretches = count // run
+    edges = np.arange(stretches + 1) * len(positions) // max(stretches, 1)
+    shares = np.arange(stretches) * _GOLDEN_RATIO % 1
+    starts = edges[:-1] + (shares * (np.diff(edges) - run + 1)).astype(int)
+    return np.asarray(positions[(starts[:, None] + np.arange(run)).ravel()])
+
+
+def spread_mask(where: np.ndarray, count: int) -> np.ndarray:
+    """Like `spread`, for a mask over the scan."""
+    chosen = np.zeros(where.shape, bool)
+    chosen.flat[spread(np.flatnonzero(where), count)] = True
+    return chosen
