@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stream4d.model.noise import Noise
+
 
 @dataclass(frozen=True, eq=False)
 class Beam:
@@ -27,12 +29,8 @@ class Beam:
         None when it is an image.
     direct_visible
         Whether the direct beam itself was seen at the origin.
-    gain, dark_level, read_variance
-        The noise of a pixel: variance = gain × max(value − dark_level, 0) + read_variance.
-        `dark_level` is the camera's offset that is left in corrected frames.
-    noise_correlation
-        How the noise of a pixel correlates with its neighbours': a square with an odd side and 1
-        in the middle. None when pixels are independent.
+    gain, dark_level, read_variance, blur, blur_tail
+        The camera's `Noise`. `dark_level` is the offset that is left in corrected frames.
     saturation, saturated_radius
         The value at which the direct beam is clipped and the radius of its flat top, when that
         is wider than the template. Else None.
@@ -51,4 +49,9 @@ class Beam:
     read_variance: float = 0.0
     saturation: float | None = None
     saturated_radius: float | None = None
-    noise_correlation: np.ndarray | None = None
+    blur: float = 0.0
+    blur_tail: float = 0.0
+
+    @property
+    def noise(self) -> Noise:
+        return Noise(self.gain, self.dark_level, self.read_variance, self.blur, self.blur_tail)
