@@ -22,6 +22,9 @@ _MODEL_ERROR = np.array([0.03, 0.04, 0.08, 0.16])
 """Of a variance, by scale. No camera follows the model exactly, and wide checkers see structure."""
 _SPECKLE_ERROR = 0.4  # Of the speckle's variance: its contrast differs from ring to ring.
 _FLOOR = 1e-16  # Over the square of the peak: the variance of rounding to float32.
+_RULING = 0.25  # The share of a group's variance from which its speckle is believed.
+_COUNTER = 0.06  # How near to 1 the gain of a counter comes out, but for its statistical error.
+_COUNTER_CREDIT = 25.0  # χ². Whole numbers whose variance equals their mean are seldom chance.
 _ROUNDS = 7
 _SKEW_ERROR = 0.3  # Of a third cumulant, which electrons of unequal size raise.
 _BLURS = np.geomspace(0.3, 3.0, 33).round(3).tolist()
@@ -86,7 +89,14 @@ def measure_noise(frames: np.ndarray, mask: np.ndarray) -> NoiseFit:
     if not table.variance.any():
         gain = 1.0 if whole else peak / _DYNAMIC_RANGE
         return NoiseFit(Noise(gain, min(float(values.min()), 0.0)))
-    without, with_offset = _best_blur(table, offset=False), _best_blur(table, offset=True)
+    without, with_offset = _fit(table, 0.0, 0.0, False), _fit(table, 0.0, 0.0, True)
+    tolerance = _COUNTER + min(3 * without.gain_error * peak, 2 * _COUNTER)
+    if whole and abs(without.noise.gain * peak - 1) < tolerance:
+        without = without._replace(cost=without.cost - _COUNTER_CREDIT)
+    # A fit that is right but for chance leaves blur nothing to gain.
+    if without.cost > min(len(table.level) / 2, with_offset.cost + _OFFSET_COST):
+        without = min(without, _best_blur(table, offset=False), key=lambda fit: fit.cost)
+        with_offset = min(with_offset, _best_blur(table, offset=True), key=lambda fit: fit.cost)
     # Where even the better fit is poor, as on a camera that is not linear, χ² counts for less.
     misfit = max(min(without.cost, with_offset.cost) / len(table.level), 1.0)
     margin = (without.cost - with_offset.cost) / misfit - _OFFSET_COST
@@ -94,8 +104,7 @@ def measure_noise(frames: np.ndarray, mask: np.ndarray) -> NoiseFit:
         margin = -_OFFSET_COST  # It would have been rounded away.
     best, rival = (with_offset, without) if margin > 0 else (without, with_offset)
     noise = _in_units(best.noise, peak)
-    tolerance = _MODEL_ERROR[0] + 3 * best.gain_error * peak
-    if whole and not noise.blur and abs(noise.gain - 1) < min(tolerance, 0.25):
+    if whole and not noise.blur and abs(noise.gain - 1) < tolerance:
         noise = replace(noise, gain=1.0)
     error = with_offset.offset_error * peak * math.sqrt(misfit)
     decision = _decision(noise, rival.noise.dark_level * peak, error, margin)
@@ -130,7 +139,7 @@ def _decision(noise: Noise, rival: float, error: float, margin: float) -> Decisi
 
 
 def _best_blur(table: Table, *, offset: bool) -> _Fit:
-    """The fit with no blur, or the best near the median of the likely blurs.
+    """The best fit near the median of the likely blurs.
 
     More blur trades against more gain, so the least χ² may lie anywhere along a flat valley.
     """
@@ -138,7 +147,7 @@ def _best_blur(table: Table, *, offset: bool) -> _Fit:
     chances = np.cumsum(np.exp((costs.min() - costs) / _TEMPER))
     middle = 2 * int(np.searchsorted(chances, chances[-1] / 2))
     near = [(blur, tail) for blur in _BLURS[max(middle - 1, 0) : middle + 2] for tail in _TAILS]
-    fits = [_fit(table, blur, tail, offset) for blur, tail in [(0.0, 0.0), *near]]
+    fits = [_fit(table, blur, tail, offset) for blur, tail in near]
     return min(fits, key=lambda fit: fit.cost)
 
 
@@ -167,10 +176,10 @@ def _fit(table: Table, blur: float, tail: float, offset: bool) -> _Fit:
     skew, cumulant = _skew_equation(table, signal, offset)
     weights, gain, electrons = 1 / (relative * observed), 0.0, 0.0
     prior, usual_gain = np.zeros(len(skew)), 0.0
+    speckled = np.zeros(len(SCALES), bool)
     for step in range(_ROUNDS):
         speckle = (scale[:, None] == np.arange(len(SCALES))) * (signal[:, None] + electrons) ** 2
-        # Speckle joins in later, lest it explain what shot noise can.
-        design = np.hstack([shot, speckle * (step > 1)])
+        design = np.hstack([shot, speckle * speckled])
         matrix = np.vstack([design * weights[:, None], prior, skew * gain * skew_share])
         norms = np.linalg.norm(matrix, axis=0)
         norms[norms == 0] = 1
@@ -183,12 +192,16 @@ def _fit(table: Table, blur: float, tail: float, offset: bool) -> _Fit:
         # A level's own error matters where the variance is far less than one electron's.
         plain = np.hypot(relative * model, gain * share * table.level_error)
         error = np.hypot(plain, _SPECKLE_ERROR * speckle @ terms[3:])
-        squares = ((observed - model) / error) ** 2 * model / observed
+        # Lest speckle explain what shot noise can, it joins late, and stays only where it rules.
+        ruling = scale[speckle @ terms[3:] > _RULING * model]
+        speckled = np.isin(np.arange(len(SCALES)), ruling) | (step in (1, 2))
+        ratio = observed / model
+        squares = 2 * (ratio - 1 - np.log(ratio)) * (model / error) ** 2  # A variance's deviance.
         damping = 1 / (1 + squares / np.where(observed > model, _EXCESS[scale], _DEFICIT))
         weights = damping / error
     cost = np.sum(squares * damping + np.log(error / plain) * _EXCESS[scale] / _EXCESS[0])
     # Speckle is structure too, and costs each scale what half a stray group would.
-    cost += sum(_EXCESS[index] / 2 for index in np.unique(scale[error > 2 * plain]))
+    cost += _EXCESS[speckled].sum() / 2
     cost += min((matrix[-1] @ terms - cumulant) ** 2, _DEFICIT)
     cost += (
         _BLUR_COST * (blur > 0)

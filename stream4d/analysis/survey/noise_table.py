@@ -23,7 +23,9 @@ _QUANTILES = (0.02, 0.08, 0.2, 0.35, 0.5, 0.65, 0.77, 0.86, 0.92, 0.955, 0.975, 
 """Between groups. The darkest show the offset and the brightest the gain, so both are small."""
 _LEAST_GROUP = 24
 _OUTLIER = 16.0  # Variances. Four standard deviations cut a thousandth of a normal variance.
-_GROWTH = 3.0  # Of the allowance for shot noise from scale to scale. More would let in disks.
+_GROWTH = (1.0, 20.0, 6.0, 2.0)
+"""The most that blur lets shot noise grow from one scale to the next. More would let in disks."""
+_SPILL = 0.05  # Of brighter surroundings: blur brings in their light with little of its noise.
 _CHI2_MEDIAN = 0.455
 
 
@@ -72,7 +74,7 @@ def transfer_table(frames: np.ndarray, mask: np.ndarray, unit: float) -> Table:
         # A lone electron or a spot stands out from its group, but not from its own shot noise.
         signal = np.maximum(level - np.quantile(level, 0.1), 0)
         slopes = [square[m].sum() / signal[m].sum() for m in groups if signal[m].any()]
-        slope = min(np.quantile(slopes or 0.0, 0.25), _GROWTH * slope)
+        slope = min(np.quantile(slopes or 0.0, 0.25), _GROWTH[index] * slope)
         own = slope * signal
         rows += [(index, *_row(level[m], around[m], square[m], own[m], pixels)) for m in groups]
     return Table(*np.array(rows, float).reshape(-1, len(Table._fields)).T)
@@ -144,4 +146,5 @@ def _row(
     error = max(square.std() / (variance or 1.0), 2**0.5) / count**0.5
     products = pixels * (square - variance) * (excess - excess.mean())
     errors = np.array([level.std(), products.std()]) / count**0.5
+    errors[0] = np.hypot(errors[0], _SPILL * excess.mean())
     return level.mean(), errors[0], variance, error, products.mean(), errors[1]
