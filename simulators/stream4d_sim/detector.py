@@ -29,7 +29,7 @@ class Detector:
     gain, gain_variation
         Counts per electron (the mean height of a splash), and its relative rms between pixels.
     dark, dark_variation
-        The dark level in counts, and its rms between pixels.
+        The dark level in counts, of either sign, and its rms between pixels.
     streaks
         Rms counts of a fixed dark offset of each (row, column).
     read_noise
@@ -44,6 +44,17 @@ class Detector:
         Announce the dark and gain references with the scan.
     dtype
         Of the frames. Integers are rounded and saturate.
+    blur, blur_tail, blur_tail_width
+        A scintillator's spread of each electron's counts: the standard deviation in pixels of its
+        core, and the share and standard deviation of its tail.
+    saturation
+        Counts at which pixels clip; None for the type's own limit.
+    blank_cross, blank_border
+        Widths in pixels of a cross through the frame's middle, and of a border, that read zero.
+    aperture
+        Radius in pixels of the lit circle about the frame's middle; 0 for no aperture.
+    cosmic_rays
+        Mean number of tracks per frame, 5 to 30 pixels long and 20 to 200 electrons high.
     """
 
     origin: tuple[float, float] | None = None
@@ -65,14 +76,25 @@ class Detector:
     xrays: float = 0.0
     references: bool = False
     dtype: DTypeLike = "uint16"
+    blur: float = 0.0
+    blur_tail: float = 0.0
+    blur_tail_width: float = 3.0
+    saturation: float | None = None
+    blank_cross: int = 0
+    blank_border: int = 0
+    aperture: float = 0.0
+    cosmic_rays: float = 0.0
 
     def __post_init__(self) -> None:
         sizes = "beamstop gain_variation dark_variation read_noise hot_pixels splash xrays"
+        sizes += " blur blur_tail blur_tail_width blank_cross blank_border aperture cosmic_rays"
         for name in sizes.split():
             if not getattr(self, name) >= 0:
                 raise InputError(f"the detector's {name} must not be negative")
         if not self.gain > 0:
             raise InputError("the detector's gain must be positive")
+        if self.blur_tail > 1:
+            raise InputError("the detector's blur_tail is a share, and so at most 1")
         if not self.ellipse_ratio >= 1:
             raise InputError("the detector's ellipse_ratio must be at least 1")
         if np.shape(self.descan) != (2, 2) or np.shape(self.streaks) != (2,):

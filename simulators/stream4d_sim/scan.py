@@ -85,6 +85,8 @@ class SimulatedScan:
             "gain": 1 / readout.response,
             "bad_pixels": readout.hot,
             "beamstop": readout.beamstop,
+            "blank": readout.blank,
+            "aperture": readout.aperture,
             **self._specimen.truth,
         }
 

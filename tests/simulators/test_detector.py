@@ -94,3 +94,32 @@ def test_frames_saturate_instead_of_wrapping(dtype):
 def test_bad_detectors_are_named(flaws):
     with pytest.raises(InputError, match=next(iter(flaws))):
         Detector(**flaws)
+
+
+def glass_with(**flaws):
+    scan = simulate(
+        "glass", scan_shape=(2, 4), frame_shape=(64, 81), dose=1e6, detector=Detector(**flaws)
+    )
+    return scan.read(0, 8).astype(float), scan.truth
+
+
+def test_a_scintillator_spreads_counts_and_their_noise_and_loses_none():
+    sharp, _ = glass_with(dtype="f4")
+    blurred, _ = glass_with(blur=1.0, blur_tail=0.2, dark=-5, dtype="f4")
+    np.testing.assert_allclose((blurred + 5).sum(axis=(1, 2)), sharp.sum(axis=(1, 2)), rtol=1e-4)
+    assert np.diff(blurred[:, :8], 2).std() < 0.2 * np.diff(sharp[:, :8], 2).std()
+
+
+def test_clipping_blank_lines_and_an_aperture_are_where_the_truth_says():
+    frames, truth = glass_with(saturation=500, blank_cross=2, blank_border=1, aperture=35, dark=7)
+    assert frames.max() == 500
+    assert truth["blank"].all(axis=1).nonzero()[0].tolist() == [0, 31, 32, 63]
+    assert truth["blank"].all(axis=0).sum() == 4
+    np.testing.assert_array_equal(frames.max(axis=0) == 0, truth["blank"])
+    np.testing.assert_array_equal(frames.max(axis=0) == 7, truth["aperture"] & ~truth["blank"])
+
+
+def test_cosmic_rays_add_tracks_and_leave_the_rest_alone():
+    tracks = glass_with(cosmic_rays=2)[0] - glass_with()[0]
+    assert 80 < np.count_nonzero(tracks) < 500
+    assert 20 <= tracks[tracks != 0].min() < tracks.max() <= 200
