@@ -75,16 +75,10 @@ def analyze_into(
         overrides,
         progress,
         in_memory=in_memory,
-        fingerprint=fingerprint(path) if path else "",
+        source=path,
         scheduler=scheduler,
         report=write_report if report else None,
     )
-
-
-def fingerprint(path: Path) -> str:
-    """Tells an input file from others, and from itself once changed, without reading it."""
-    stat = path.stat()
-    return f"{path.name}, {stat.st_size} bytes, modified {int(stat.st_mtime)}"
 
 
 def rerun(path: PathLike, stage: str, settings: Layer | None = None) -> Results:

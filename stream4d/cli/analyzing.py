@@ -5,11 +5,12 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-from stream4d.api.analysis import analyze_into, fingerprint
+from stream4d.api.analysis import analyze_into
 from stream4d.cli.terminal import finalisation_bar, progress_bars, show_log
 from stream4d.finalize.cluster import Cluster
 from stream4d.finalize.supervisor import Progress
 from stream4d.formats.disk import require_writable
+from stream4d.formats.linked import fingerprint
 from stream4d.formats.results import Results
 from stream4d.formats.scans import is_scan_file
 from stream4d.model.errors import InputError, describe

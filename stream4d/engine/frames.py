@@ -7,14 +7,20 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from stream4d.analysis.correction import prepare
+from stream4d.analysis.correction import bin_frames, binned_dtype, prepare
 from stream4d.analysis.correction.events import counted_frames
 from stream4d.engine.executors import Executor, split
+from stream4d.formats.frame_cube import FrameCube
+from stream4d.formats.linked import open_linked
+from stream4d.formats.packing import unpack_setup
+from stream4d.formats.results import Results
+from stream4d.formats.scans import open_scan
 from stream4d.model.batch import Batch, Points
 from stream4d.model.correction import Correction
 from stream4d.model.data import PointListArray, Result
 from stream4d.model.events import StoredScan, missing_frames
 from stream4d.model.layout import Layout, runs
+from stream4d.model.settings.scan import ScanSettings
 from stream4d.model.setup import Setup
 
 T = TypeVar("T")
@@ -42,6 +48,36 @@ class StoredSlots:
         indices = self.layout.stream_indices(np.arange(self.layout.slot_count))
         held = indices < (self.scan.start.frame_count or 0)
         return held & ~np.isin(indices, missing_frames(self.scan))
+
+
+def has_raw_frames(results: Results) -> bool:
+    return results.raw_frames is not None or "frames_in" in results.stats
+
+
+def raw_frames_of(results: Results, scan: ScanSettings) -> StoredSlots:
+    """A finished file's raw frames, in itself or in its input. `results` may then be closed."""
+    if "frames_in" in results.stats:
+        return StoredSlots(open_linked(results), Layout.of(scan))
+    # The file holds the scan's own frames only, with no offset or flyback.
+    plain = scan.model_copy(update={"offset": 0, "flyback": 0})
+    return StoredSlots(open_scan(results.path), Layout.of(plain))
+
+
+def linked_datacube(results: Results) -> FrameCube:
+    """The frames that were left in the input, summed, cropped and binned as the results are."""
+    setup = unpack_setup(results.packed_setup)
+    source = raw_frames_of(results, setup.settings.scan)
+    layout, present = source.layout, source.layout.complete(source.present())
+    terms = layout.slots_per_position * setup.correction.binning**2
+
+    def frame(row: int, col: int) -> np.ndarray:
+        position = np.array([row * layout.shape[1] + col])
+        if not present[position[0]]:
+            return np.zeros(setup.frame_shape)
+        return bin_frames(read_raw(source, layout, position), setup.correction)[0]
+
+    shape = (*setup.scan_shape, *setup.frame_shape)
+    return FrameCube(shape, binned_dtype(source.scan.start.dtype, terms), frame)
 
 
 def read_raw(source: SlotSource, layout: Layout, positions: np.ndarray) -> np.ndarray:
@@ -93,9 +129,13 @@ class BlockMapper:
     heartbeat: Callable[[float], None] = lambda fraction: None
 
     def map(self, function: Callable[[Batch], T], positions: np.ndarray) -> Iterator[T]:
+        return self.over_blocks(partial(_on_block, function, self.read), positions)
+
+    def over_blocks(self, work: Callable[[np.ndarray], T], positions: np.ndarray) -> Iterator[T]:
+        """Like `map`, for work that is given the positions and reads their frames itself."""
         positions = positions[self.readable[positions]]
         blocks = split(positions, self.position_bytes, self.executor.block_bytes)
-        results = self.executor.map(partial(_on_block, function, self.read), blocks)
+        results = self.executor.map(work, blocks)
         for done, result in enumerate(results, 1):
             self.heartbeat(done / len(blocks))
             yield result

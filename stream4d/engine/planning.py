@@ -9,6 +9,7 @@ import numpy as np
 
 from stream4d.analysis.correction import binned_dtype
 from stream4d.engine.misfits import without_misfits
+from stream4d.formats.recording.skeleton import Datasets
 from stream4d.formats.scans import read_reference
 from stream4d.model import limits
 from stream4d.model.errors import InputError
@@ -52,6 +53,7 @@ def make_plan(start: ScanStart, overrides: Layer) -> Plan:
         detector_masks,
         dict(start.metadata),
         warnings,
+        start.compressed,
     )
 
 
@@ -74,7 +76,7 @@ def make_live_plan(start: ScanStart, overrides: Layer) -> Plan:
             references=references,
             warnings=(*start.warnings, *ignored),
         )
-        return make_plan(simpler, merge(overrides, unset))
+        return make_plan(simpler, merge(overrides, unset, {"record.link": None}))
 
     files = [
         key.removesuffix(".file") if key.startswith("detectors.") else key
@@ -96,6 +98,8 @@ def revise_plan(plan: Plan, changes: Layer) -> Plan:
         references=plan.references | references,
         detector_masks=plan.detector_masks | masks,
     )
+    if settings.record != plan.settings.record:
+        raise InputError("a recorded scan keeps `record`: recover it, then analyze its file")
     if frame_datasets(revised) != frame_datasets(plan):
         raise InputError("a recorded scan keeps its shape: recover it, then analyze its file")
     return revised
@@ -146,12 +150,10 @@ def reduced_frame_shape(frame_shape: tuple[int, int], settings: Settings) -> tup
     return (row1 - row0) // detector.binning, (col1 - col0) // detector.binning
 
 
-def frame_datasets(plan: Plan) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
+def frame_datasets(plan: Plan) -> Datasets:
     """The datasets for a scan's frames: as they came, and on the results' grid if it differs."""
     layout, settings = plan.layout, plan.settings
-    repeats = settings.scan.frames_per_position
-    shape = (*layout.raw_shape, *([repeats] if repeats > 1 else []), *plan.frame_shape)
-    datasets = {"frames": (shape, plan.dtype)}
+    datasets = {"frames": (plan.recorded_shape, plan.dtype)}
     reduced = reduced_frame_shape(plan.frame_shape, settings)
     if not layout.one_to_one or reduced != plan.frame_shape:
         dtype = binned_dtype(plan.dtype, layout.slots_per_position * settings.detector.binning**2)

@@ -9,6 +9,9 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
+from stream4d.engine.frames import StoredSlots
 from stream4d.engine.planning import frame_datasets, make_plan
 from stream4d.engine.warm_up import announcing_compilation
 from stream4d.finalize.helper_process import HelperProcess
@@ -16,8 +19,11 @@ from stream4d.finalize.job import Job
 from stream4d.finalize.steps.products import complete_products
 from stream4d.finalize.steps.report import ReportWriter, report_path
 from stream4d.finalize.supervisor import Progress, Supervisor, finalize_on_cluster
+from stream4d.formats.codecs import encode
 from stream4d.formats.disk import require_writable
+from stream4d.formats.linked import fingerprint
 from stream4d.formats.notes import StreamStats
+from stream4d.formats.recording.chunked import ChunkedStore
 from stream4d.formats.workspace import ANALYSIS_SUFFIX, Workspace
 from stream4d.model.errors import InputError
 from stream4d.model.events import ScanStart, StoredScan
@@ -26,6 +32,8 @@ from stream4d.model.settings.layers import Layer, merge
 from stream4d.stages.runner import known_stages
 
 log = logging.getLogger("stream4d")
+
+_FRAMES_JUDGED = 16
 
 _idle_helpers: list[HelperProcess] = []
 _idle_lock = threading.Lock()
@@ -37,18 +45,28 @@ def analyze_scan(
     progress: Progress,
     *,
     in_memory: bool = False,
-    fingerprint: str = "",
+    source: Path | None = None,
     scheduler: str | None = None,
     report: ReportWriter | None = None,
 ) -> None:
     """Analyse a scan into `progress.path`, which is replaced if it exists.
 
     A scan that is `in_memory` cannot be reopened by another process, so its frames reach the
-    stages by way of the recording. `fingerprint` is saved as `stats["source"]`.
+    stages by way of the recording. `source` is the file that it was opened from.
     """
     plan = plan_stored_scan(scan.start, overrides)
-    with _workspace(progress.path, plan, record=plan.settings.record.raw or in_memory) as workspace:
-        workspace.stats.save(StreamStats(ended_by="end of file", source=fingerprint))
+    kept = plan.settings.record
+    if kept.link and source is None:
+        raise InputError("record.link leaves the frames in the input, which must be a file")
+    with _workspace(progress.path, plan, record=kept.keeps_frames or in_memory) as workspace:
+        workspace.require_room(_room_needed(scan, plan, workspace))
+        workspace.stats.save(
+            StreamStats(
+                ended_by="end of file",
+                source=fingerprint(source) if source else "",
+                frames_in=str(source) if kept.link else None,
+            )
+        )
         job = Job(workspace, None if in_memory else scan)
         here = Job(workspace, scan, on_progress=partial(setattr, progress, "fraction"))
         if scheduler:
@@ -60,6 +78,22 @@ def analyze_scan(
             with announcing_compilation():
                 complete_products(here)
             Supervisor(job, helper, progress).run(report, has_products=True)
+
+
+def _room_needed(scan: StoredScan, plan: Plan, workspace: Workspace) -> int:
+    """Bytes for the recording. How well frames compress is judged from a few of them."""
+    if not isinstance(store := workspace.frames(plan), ChunkedStore):
+        return workspace.skeleton.size
+    if 2 * plan.scan_bytes < workspace.free_bytes():
+        return plan.scan_bytes
+    source = StoredSlots(scan, plan.layout)
+    slots = np.flatnonzero(source.present())
+    sample = np.array_split(slots, min(len(slots), _FRAMES_JUDGED) or 1)
+    return sum(
+        len(part) * encode(source.read(part[[len(part) // 2]]), store.compression).nbytes
+        for part in sample
+        if len(part)
+    )
 
 
 def plan_stored_scan(start: ScanStart, overrides: Layer) -> Plan:
@@ -113,7 +147,6 @@ def _workspace(out: Path, plan: Plan, *, record: bool) -> Iterator[Workspace]:
             workspace.clear()
             datasets = frame_datasets(plan) if record else {}
             workspace.begin(plan, datasets)
-            workspace.require_room()
             for warning in plan.warnings:
                 log.warning("%s", warning)
                 workspace.log(warning, warning=True)

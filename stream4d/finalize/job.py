@@ -30,6 +30,8 @@ class Job:
         The scan being analysed, or None for a live scan.
     on_progress
         Told the fraction done, when the step runs in the caller's own process.
+    threads
+        Fewer than the settings ask for, while a running scan needs the other cores.
     permit
         A file that exists for as long as the supervisor waits for this step. A Dask task cannot be
         killed, so a step that was given up may still wake.
@@ -40,11 +42,13 @@ class Job:
     on_cluster: bool = False
     on_progress: Callable[[float], None] | None = None
     extensions: tuple[type, ...] = field(default_factory=lambda: tuple(plugins.registered))
+    threads: int | None = None
     permit: Path | None = None
     _last_beat: float = 0.0
 
     def executor(self, settings: Settings) -> Executor:
-        return DaskWorkers() if self.on_cluster else Threads(thread_count(settings.workers))
+        threads = thread_count(settings.workers)
+        return DaskWorkers() if self.on_cluster else Threads(min(threads, self.threads or threads))
 
     def require_permit(self) -> None:
         if self.permit and not self.permit.exists():

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from stream4d.engine.executors import Threads, thread_count
-from stream4d.engine.frames import BlockMapper, StoredSlots, frame_mapper
+from stream4d.engine.frames import BlockMapper, frame_mapper, has_raw_frames, raw_frames_of
 from stream4d.engine.planning import read_references
 from stream4d.engine.products import Products, known_operators
 from stream4d.finalize.steps.report import ReportWriter, report_path
@@ -18,10 +18,8 @@ from stream4d.formats.emd import replace_record, revision_id, sole_writer
 from stream4d.formats.packing import pack_setup, unpack_setup
 from stream4d.formats.plain import plain
 from stream4d.formats.results import Results
-from stream4d.formats.scans import open_scan
 from stream4d.formats.workspace import LogEntry
 from stream4d.model.errors import InputError
-from stream4d.model.layout import Layout
 from stream4d.model.record import ScanRecord
 from stream4d.model.settings import Settings
 from stream4d.model.settings.changes import UseOfSettings, changed_keys, with_values_of
@@ -62,12 +60,12 @@ def prepare_rerun(path: Path, name: str, changes: Sequence[Layer]) -> Revision:
         raise InputError(f"there is no stage {name!r}{suggestion(name, known)}")
     basis = revision_id(path)  # first: a change after this shows when the revision is saved
     with Results(path) as results:
-        record, has_frames = results.record(), results.raw_frames is not None
+        record = results.record()
     if not record.setup:
         raise InputError(f"{path} holds frames only: run `stream4d analyze` on it")
     before = unpack_setup(record.setup)
     asked = _changed(before, changes)
-    frames = _frames(path, record, asked, has_frames)
+    frames = _frames(path, record, asked)
     use = UseOfSettings(asked.settings, set(changed_keys(before.settings, asked.settings)))
     redo = _rerun_stage if name in known_stages() else _rerun_operator
     record = redo(name, record, dataclasses.replace(asked, settings=use.settings), frames)
@@ -129,13 +127,10 @@ def _changed(setup: Setup, changes: Sequence[Layer]) -> Setup:
     return dataclasses.replace(setup, settings=settings, detector_masks=masks)
 
 
-def _frames(path: Path, record: ScanRecord, setup: Setup, has_frames: bool) -> BlockMapper | None:
-    source, present = None, np.zeros(0, bool)
-    if has_frames:
-        # The file holds the scan's own frames only, with no offset or flyback.
-        plain = setup.settings.scan.model_copy(update={"offset": 0, "flyback": 0})
-        source = StoredSlots(open_scan(path, Settings()), Layout.of(plain))
-        present = source.present()
+def _frames(path: Path, record: ScanRecord, setup: Setup) -> BlockMapper | None:
+    with Results(path) as results:
+        source = raw_frames_of(results, setup.settings.scan) if has_raw_frames(results) else None
+    present = source.present() if source else np.zeros(0, bool)
     threads = Threads(thread_count(setup.settings.workers))
     return frame_mapper(source, present, setup, record.results, threads)
 

@@ -15,7 +15,9 @@ from typing import Any
 from stream4d.finalize.cluster import Cluster, Unreachable
 from stream4d.finalize.helper_process import Caller, Died
 from stream4d.finalize.job import Job, run_step
+from stream4d.finalize.steps.check import withdraw_corrupt_frames
 from stream4d.finalize.steps.file import write_file
+from stream4d.finalize.steps.pack import pack_slice
 from stream4d.finalize.steps.products import complete_products, keep_frames_only
 from stream4d.finalize.steps.report import ReportWriter, write_report
 from stream4d.finalize.steps.stages import list_stages, run_one_stage
@@ -37,7 +39,7 @@ class Progress:
     Attributes
     ----------
     step
-        `products`, a stage's name, `file`, `report` or `done`.
+        `products`, a stage's name, `pack`, `file`, `report` or `done`.
     stages
         Every stage in order, with its report once it has one.
     """
@@ -71,15 +73,37 @@ class Supervisor:
         self._timeout = job.workspace.plan().settings.stage_timeout
 
     def run(self, report: ReportWriter | None, *, has_products: bool = False) -> None:
-        """Write the file and its report. The workspace is left for its owner to remove."""
-        workspace, progress = self._job.workspace, self._progress
+        """Take every step. The workspace is left for its owner to remove."""
+        self.analyze(has_products=has_products)
+        while not self.pack():
+            pass
+        self.publish(report)
+
+    def analyze(self, *, has_products: bool = False) -> None:
+        """Complete the live products and run the stages."""
+        workspace = self._job.workspace
         for permit in workspace.folder.glob(f"*{_PERMIT_SUFFIX}"):  # of a supervisor that crashed
             permit.unlink()
         if not workspace.is_written():
             if not has_products:
+                self._twice("products", withdraw_corrupt_frames)
                 self._complete_products()
             with _flushing(workspace.file):
                 self._run_stages()
+        self._progress.step, self._progress.fraction = "pack", 0.0
+
+    def pack(self, threads: int | None = None) -> bool:
+        """Compress a slice of the frames, and say whether that was the last."""
+        if self._job.workspace.is_written():
+            return True
+        self._job = replace(self._job, threads=threads)
+        self._progress.fraction = packed = self._twice("pack", pack_slice)
+        return bool(packed == 1)
+
+    def publish(self, report: ReportWriter | None) -> None:
+        """Write the file and its report."""
+        workspace, progress = self._job.workspace, self._progress
+        if not workspace.is_written():
             progress.stats = self._twice("file", write_file)
         if report:
             try:
@@ -140,12 +164,14 @@ class Supervisor:
         return self._timeout if name in self._progress.stages else max(self._timeout, _STEP_SECONDS)
 
     def _step(self, name: str, step: Callable[..., Any], *arguments: Any) -> Any:
-        self._progress.step, self._progress.fraction = name, 0.0
+        if name != self._progress.step:
+            self._progress.step, self._progress.fraction = name, 0.0
         limit, last_change, heard = self._silence_allowed(name), None, 0.0
 
         def watch() -> None:
             nonlocal last_change, heard
-            self._progress.fraction, change = self._job.signs_of_life()
+            fraction, change = self._job.signs_of_life()
+            self._progress.fraction = fraction or self._progress.fraction
             if change != last_change:
                 last_change, heard = change, time.monotonic()
             elif time.monotonic() - heard > limit:

@@ -24,21 +24,27 @@ def publish(draft: Path, target: Path) -> None:
     flush(draft)
     replace(draft, target)
     if os.name == "posix":  # Windows cannot open a folder, and NTFS journals the rename
-        _sync(target.parent, os.O_RDONLY)
+        _sync_path(target.parent, os.O_RDONLY)
 
 
 def flush(path: Path) -> None:
     """Wait until a file's content is on the disk itself."""
-    _sync(path, os.O_RDWR)
+    _sync_path(path, os.O_RDWR)
 
 
-def _sync(path: Path, mode: int) -> None:
-    descriptor = os.open(path, mode)
+def sync(descriptor: int) -> None:
+    """`flush`, for an open file."""
     try:
         os.fsync(descriptor)
     except OSError as error:
         if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network file systems cannot
             raise
+
+
+def _sync_path(path: Path, mode: int) -> None:
+    descriptor = os.open(path, mode)
+    try:
+        sync(descriptor)
     finally:
         os.close(descriptor)
 

@@ -52,8 +52,10 @@ class StreamStats:
     ----------
     source
         The fingerprint of the file that was analysed.
-    arrived
-        Packed bits: the slots whose frames came, recorded or not.
+    frames_in
+        Where that file is, if the frames are left in it.
+    arrived, decoded
+        Packed bits: the slots whose frames came, recorded or not; and those seen to be intact.
     """
 
     messages_rejected: int = 0
@@ -63,7 +65,9 @@ class StreamStats:
     ended_by: str = "crash"
     acquisition_seconds: float | None = None
     source: str | None = None
+    frames_in: str | None = None
     arrived: np.ndarray | None = None
+    decoded: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ import numpy as np
 
 from stream4d.formats.emd import layout
 from stream4d.formats.emd.stored import EmdFile, read_json
-from stream4d.formats.events import CountedCube
+from stream4d.formats.frame_cube import counted_cube
 from stream4d.formats.packing import unpack_setup
 from stream4d.model.calibration import Calibration
 from stream4d.model.data import DataCube, PointListArray, Result
@@ -106,11 +106,11 @@ class Results:
     @cached_property
     def datacube(self) -> DataCube:
         """The frames, read when indexed. If only electrons were kept, frames built from them."""
-        frames = self._stored.get(layout.DATACUBE)
+        frames = self._stored.frames(layout.DATACUBE)
         if frames is not None:
             return DataCube(_Frames(self._stored, frames))
         if "electrons" in self:
-            return DataCube(CountedCube(self._point_lists("electrons"), self.frame_shape))
+            return DataCube(counted_cube(self._point_lists("electrons"), self.frame_shape))
         raise MissingResult(f"{self.path} holds no frames: record.raw=true keeps them")
 
     @cached_property
@@ -119,7 +119,7 @@ class Results:
 
         With several frames per position, these lie along a third axis.
         """
-        frames = self._stored.get(layout.FRAMES)
+        frames = self._stored.frames(layout.FRAMES)
         return None if frames is None else DataCube(_Frames(self._stored, frames))
 
     @cached_property
@@ -135,8 +135,13 @@ class Results:
     @cached_property
     def survey(self) -> Survey:
         """The survey's verdict: its `mask`, its `specimen`, and its `decisions` by question."""
-        packed = self._stored.get(layout.SETUP)[()].tobytes()
+        packed = self.packed_setup
         return unpack_setup(packed).survey if packed else Survey()
+
+    @property
+    def packed_setup(self) -> bytes:
+        """What a stage needs to run again. Empty for a file that holds frames only."""
+        return bytes(self._stored.get(layout.SETUP)[()].tobytes())
 
     def record(self) -> ScanRecord:
         """All that the file holds besides its frames."""
@@ -152,7 +157,7 @@ class Results:
             metadata=self.metadata,
             warnings=self.warnings,
             log=self.log,
-            setup=self._stored.get(layout.SETUP)[()].tobytes(),
+            setup=self.packed_setup,
         )
 
     def _point_lists(self, name: str) -> PointListArray:

@@ -22,11 +22,15 @@ from stream4d.formats.notes import (
     WrittenFile,
 )
 from stream4d.formats.packing import pack_plan, unpack_plan
-from stream4d.formats.recording import ExtraFrames, FrameFile, Journal, Recorder, Skeleton
+from stream4d.formats.recording.chunked import ChunkedStore
+from stream4d.formats.recording.contiguous import ContiguousStore
+from stream4d.formats.recording.recorder import ExtraFrames, Recorder
+from stream4d.formats.recording.skeleton import Datasets, Skeleton
+from stream4d.formats.recording.store import FrameStore
 from stream4d.model.errors import InputError
 from stream4d.model.plan import Plan
 
-VERSION = 1
+VERSION = 2
 LIVE_SUFFIX = ".partial"
 ANALYSIS_SUFFIX = ".working"
 _ABANDONED_SECONDS = 60
@@ -57,7 +61,6 @@ class Workspace:
         self.folder = folder.absolute()
         self.target = self.folder.with_suffix("")
         self.file = self.folder / "scan.h5"
-        self.journal = Journal(self.folder / "journal")
         self.products_folder, self.stages_folder = self.folder / "products", self.folder / "stages"
         self.stats = Note(self.folder / "stats", StreamStats)
         self.summary = Note(self.folder / "summary", ProductsSummary)
@@ -68,6 +71,11 @@ class Workspace:
 
     def __reduce__(self) -> tuple[type, tuple[Path]]:
         return Workspace, (self.folder,)
+
+    @classmethod
+    def of(cls, target: Path) -> "Workspace":
+        """The folder of the live scan that is to become this file."""
+        return cls(target.with_name(target.name + LIVE_SUFFIX))
 
     @classmethod
     def reserve(cls, out: Path) -> "Workspace":
@@ -96,9 +104,11 @@ class Workspace:
         """A lock that the operating system frees when its holder dies."""
         return FileLock(self.folder / f"{name}.lock", thread_local=False)
 
-    def begin(self, plan: Plan, datasets: dict[str, tuple[tuple[int, ...], np.dtype]]) -> None:
+    def begin(self, plan: Plan, datasets: Datasets) -> None:
         """Lay out the file for the given datasets, and save the plan."""
-        skeleton = Skeleton.design(datasets)
+        record = plan.settings.record
+        # Frames that are recorded only to reach the stages are not worth compressing.
+        skeleton = Skeleton.design(datasets, record.compression if record.keeps_frames else "none")
         skeleton.create(self.file)
         self._skeleton.save(skeleton)
         self.save_plan(plan)
@@ -119,21 +129,38 @@ class Workspace:
     def skeleton(self) -> Skeleton:
         return self._skeleton.load()
 
-    def frame_file(self, name: str, frame_shape: tuple[int, int], dtype: np.dtype) -> FrameFile:
-        return FrameFile((self.file, self.target), self.skeleton.offsets[name], frame_shape, dtype)
+    def store(self, name: str, datasets: Datasets) -> FrameStore | None:
+        """One of the datasets that the scan began with, if it is recorded."""
+        skeleton, paths = self.skeleton, (self.file, self.target)
+        if name not in skeleton.offsets:
+            return None
+        journal, (shape, dtype) = self._journal(name), datasets[name]
+        if skeleton.compression == "none":
+            return ContiguousStore(paths, journal, skeleton.offsets[name], shape, dtype)
+        return ChunkedStore(paths, journal, skeleton.size, shape, dtype, skeleton.compression)
 
-    def frames(self, plan: Plan) -> FrameFile | None:
+    def frames(self, plan: Plan) -> FrameStore | None:
         """The raw frames, if they are recorded."""
-        recorded = "frames" in self.skeleton.offsets
-        return self.frame_file("frames", plan.frame_shape, plan.dtype) if recorded else None
+        return self.store("frames", {"frames": (plan.recorded_shape, plan.dtype)})
+
+    def recorded(self, plan: Plan) -> np.ndarray:
+        """Mask of the slots whose raw frames are recorded."""
+        frames = self.frames(plan)
+        return frames.filled() if frames else np.zeros(plan.layout.slot_count, bool)
+
+    def forget_frames(self, name: str) -> None:
+        """Have a dataset be made afresh."""
+        self._journal(name).unlink(missing_ok=True)
+
+    def _journal(self, name: str) -> Path:
+        return self.folder / ("journal" if name == "frames" else f"{name}.journal")
 
     def extra_frames(self, plan: Plan) -> ExtraFrames:
         return ExtraFrames(self.folder / "extra", plan.frame_shape, plan.dtype)
 
     def recorder(self, plan: Plan) -> Recorder | None:
         frames = self.frames(plan)
-        extra, scan_bytes = self.extra_frames(plan), plan.layout.slot_count * plan.frame_bytes
-        return Recorder(frames, self.journal, extra, scan_bytes) if frames else None
+        return Recorder(frames, self.extra_frames(plan), plan.scan_bytes) if frames else None
 
     def log(self, message: str, *, warning: bool = False) -> None:
         # A full disk must not turn a log line into a failure.
@@ -148,13 +175,15 @@ class Workspace:
                     entries.append(LogEntry(**json.loads(line)))
         return entries
 
-    def require_room(self) -> None:
+    def free_bytes(self) -> int:
+        return shutil.disk_usage(self.folder).free
+
+    def require_room(self, needed: int) -> None:
         """Refuse to begin what the disk cannot hold."""
-        needed, free = self.skeleton.size, shutil.disk_usage(self.folder).free
-        if needed > free:
+        if needed > (free := self.free_bytes()):
             raise InputError(
                 f"{self.target} needs {needed / 1e9:,.3f} GB and its disk has {free / 1e9:,.3f} GB "
-                "free: make room, or set record.raw=false"
+                "free: make room, or set record.link=true"
             )
 
     def clear(self) -> None:

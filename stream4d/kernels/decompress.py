@@ -4,7 +4,6 @@ The input comes from a network, so every length and offset is checked before it 
 loops work on addresses rather than arrays, which lets them move 16 or 32 bytes at a time.
 """
 
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -12,26 +11,10 @@ from llvmlite import ir
 from numba import extending, njit, types
 from numba.core import cgutils
 
+from stream4d.model.encoded import Codec
+
 # numba's own annotation counts the typing context as an argument of every call.
 intrinsic: Any = extending.intrinsic
-
-
-class Codec(IntEnum):
-    """How a frame's bytes are packed."""
-
-    PLAIN = 0
-    BSLZ4 = 1
-    """A 12-byte header, then bit-transposed and compressed blocks, each after its length."""
-    LZ4 = 2
-    """The same without the transposition."""
-    BARE_LZ4 = 3
-    """One LZ4 block and nothing else."""
-    LAX_BSLZ4 = 4
-    """`BSLZ4` whose header may be all zeros, as some senders of DECTRIS's Stream V1 leave it."""
-
-    @property
-    def shuffled(self) -> bool:
-        return self in (Codec.BSLZ4, Codec.LAX_BSLZ4)
 
 
 MAX_RATIO = 255

@@ -7,7 +7,7 @@ scanners here take runs of ordinary images, and stop at anything else for Python
 import numpy as np
 from numba import njit
 
-from stream4d.kernels.decompress import Codec
+from stream4d.model.encoded import Codec
 
 # Columns of a table of message parts, and the flags of ZeroMQ's wire protocol (ZMTP 3).
 FLAGS, START, STOP = range(3)

@@ -1,18 +1,21 @@
 """One scan, from its start until it is handed over for finalisation."""
 
 import logging
+import threading
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from stream4d.formats.codecs import decode
 from stream4d.formats.notes import StreamStats
 from stream4d.formats.workspace import Workspace
 from stream4d.live.frame_counts import FrameCounts
 from stream4d.live.processing import Processing
 from stream4d.live.storage import Storage
 from stream4d.live.workers import Backlog, Workers
+from stream4d.model.encoded import Encoded
 from stream4d.model.events import Frames, Rejected
 from stream4d.model.plan import Plan
 from stream4d.model.settings import Settings
@@ -21,7 +24,7 @@ log = logging.getLogger("stream4d")
 
 
 class Acquisition:
-    """Admits a scan's frames, and has each batch decoded, recorded and then analysed.
+    """Admits a scan's frames, and has each batch recorded and then analysed.
 
     Attributes
     ----------
@@ -32,9 +35,11 @@ class Acquisition:
     def __init__(self, plan: Plan, out: Path, workers: Workers) -> None:
         self.frame_counts = FrameCounts(plan.layout)
         self.storage = Storage(plan, out)
-        self.processing = Processing(plan, self.storage, workers)
+        self.processing = Processing(plan, self.storage, workers, self._withdraw)
         self.intake = Backlog(workers.intake, partial(self.storage.warn_of_batch, "taken in"))
         self.ended_by = ""
+        self._decoded = np.zeros(plan.layout.slot_count, bool)
+        self._withdrawing = threading.Lock()
         for warning in plan.warnings:
             self.storage.warn(warning, warning)
 
@@ -60,21 +65,60 @@ class Acquisition:
         )
 
     def _take_in(self, batch: Frames, slots: np.ndarray) -> None:
-        indices = batch.indices
+        """Record a batch, and leave its decoding to the analysis threads if that can wait."""
+        if batch.encoded and self.storage.takes_compressed:
+            encoded, own = batch.encoded(), slots >= 0
+            if not own.any() or self.storage.record(slots[own], encoded.select(own)):
+                if not own.all():
+                    self._record_extra(batch.indices[~own], encoded.select(~own))
+                if own.any():
+                    read = partial(self._decode, batch, slots, recorded=True)
+                    self.processing.add(read, batch.nbytes, recorded=True)
+                return
+        slots, frames = self._decode(batch, slots, recorded=False)
+        if len(slots):
+            recorded = self.storage.record(slots, Encoded.plain(frames))
+            self.processing.add(lambda: (slots, frames), frames.nbytes, recorded=recorded)
+
+    def _decode(
+        self, batch: Frames, slots: np.ndarray, *, recorded: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The intact frames that have a slot, and those slots."""
         try:
             frames, intact = batch.decode()
         except Exception:
-            self.frame_counts.withdraw(slots)
+            if not recorded:
+                self.frame_counts.withdraw(slots)
             raise
-        if intact is not None and not intact.all():
-            self.frame_counts.withdraw(slots[~intact])
-            self.storage.warn("corrupt", f"skipped: corrupt frame (number {indices[~intact][0]})")
-            indices, slots, frames = indices[intact], slots[intact], frames[intact]
-        if (extra := slots < 0).any():
-            self.storage.record_extra(indices[extra], frames[extra])
-            slots, frames = slots[~extra], frames[~extra]
-        if len(slots):
-            self.processing.add(slots, frames, recorded=self.storage.record(slots, frames))
+        keep = slots >= 0
+        if intact is None:
+            intact = np.ones(len(slots), bool)
+        elif recorded:
+            self._withdraw(slots[keep & ~intact])
+        else:
+            self._skip_corrupt(batch.indices[~intact], slots[~intact])
+        if not recorded and (extra := intact & ~keep).any():
+            self.storage.record_extra(batch.indices[extra], frames[extra])
+        keep &= intact
+        self._decoded[slots[keep]] = True
+        return (slots, frames) if keep.all() else (slots[keep], frames[keep])
+
+    def _record_extra(self, indices: np.ndarray, encoded: Encoded) -> None:
+        frames, intact = decode(encoded, self.plan.frame_shape, self.plan.dtype)
+        self._skip_corrupt(indices[~intact], np.full(len(indices), -1)[~intact])
+        self.storage.record_extra(indices[intact], frames[intact])
+
+    def _withdraw(self, slots: np.ndarray) -> None:
+        """Take back corrupt frames from the recording. Two threads may find the same one."""
+        with self._withdrawing:
+            slots = slots[self.storage.recorded[slots]]
+            self.storage.withdraw(slots)
+        self._skip_corrupt(self.plan.layout.stream_indices(slots), slots)
+
+    def _skip_corrupt(self, indices: np.ndarray, slots: np.ndarray) -> None:
+        if len(indices):
+            self.frame_counts.withdraw(slots)
+            self.storage.warn("corrupt", f"skipped: corrupt frame (number {indices[0]})")
 
     def reconfigure(self, settings: Settings, operator: str, stale: list[str]) -> None:
         """Change an operator's settings in mid-scan. The file gets the new ones."""
@@ -107,8 +151,13 @@ class Acquisition:
                 with self.storage.guard("THE SCAN COULD NOT BE SAVED"):
                     self.storage.open(self.plan, record=False)
             self.processing.hand_over()
-            arrived = np.packbits(counts.arrived)
-            self._save_stats(replace(counts.stats(), ended_by=self.ended_by, arrived=arrived))
+            if products := self.processing.products:  # catching up decodes frames too
+                self._decoded[self.plan.layout.members(np.flatnonzero(products.valid))] = True
+            arrived, decoded = np.packbits(counts.arrived), np.packbits(self._decoded)
+            stats = replace(
+                counts.stats(), ended_by=self.ended_by, arrived=arrived, decoded=decoded
+            )
+            self._save_stats(stats)
         finally:
             workspace = self.storage.release()
         return workspace

@@ -11,6 +11,7 @@ from stream4d.engine.executors import thread_count
 from stream4d.engine.frames import read_raw
 from stream4d.engine.products import Products
 from stream4d.live import snapshots
+from stream4d.live.load import CoreLoad
 from stream4d.live.pipeline import Pipeline
 from stream4d.live.processing import Processing
 from stream4d.live.roles import Role
@@ -24,7 +25,6 @@ from stream4d.model.standards import standard_name
 
 _BUSY_BYTES = 48 * 2**20
 _BUSY_LOAD = 0.8
-_LOAD_SECONDS = 0.25
 _PIXELS_AT_ONCE = 2**22
 _PATTERN_BYTES_PER_SECOND = 2e7
 
@@ -41,7 +41,7 @@ class Monitor:
         self._status = StatusReader(pipeline)
         self._setup: Setup | None = None
         self._setup_number, self._pattern_due = 0, 0.0
-        self._clocks, self._load = (time.monotonic(), time.process_time()), 0.0
+        self._load = CoreLoad()
 
     def snapshot(self, cursor: Cursor | None = None) -> Snapshot:
         """The status, and what has changed since the cursor of an earlier snapshot."""
@@ -57,7 +57,7 @@ class Monitor:
         position = known.latest_position if known else None
         latest = self._latest(products, scan.processing.latest, position)
         queued = scan.intake.bytes + scan.processing.backlog.bytes
-        busy = self._share_of_cores() > _BUSY_LOAD or queued > _BUSY_BYTES
+        busy = self._load.cores() / thread_count(None) > _BUSY_LOAD or queued > _BUSY_BYTES
         return Snapshot(
             status,
             busy or scan.processing.behind,
@@ -80,13 +80,6 @@ class Monitor:
         pattern = snapshots.last_pattern(products, batch)
         self._pattern_due = time.monotonic() + pattern.frame.nbytes / _PATTERN_BYTES_PER_SECOND
         return pattern
-
-    def _share_of_cores(self) -> float:
-        wall, cpu = time.monotonic(), time.process_time()
-        if (elapsed := wall - self._clocks[0]) >= _LOAD_SECONDS:
-            self._load = (cpu - self._clocks[1]) / elapsed / thread_count(None)
-            self._clocks = wall, cpu
-        return self._load
 
     def patterns(self, serial: int) -> dict[str, DiffractionSlice]:
         """The mean and maximum patterns, the Bragg vector map and the like."""

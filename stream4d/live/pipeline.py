@@ -20,6 +20,8 @@ from stream4d.formats.disk import require_writable
 from stream4d.formats.workspace import Workspace
 from stream4d.live.acquisition import Acquisition
 from stream4d.live.allocator import keep_freed_buffers
+from stream4d.live.load import CoreLoad
+from stream4d.live.log_queue import logging_in_background
 from stream4d.live.roles import Role
 from stream4d.live.sequencer import Sequencer
 from stream4d.live.settings import LiveSettings
@@ -36,6 +38,7 @@ log = logging.getLogger("stream4d")
 INTAKE_BYTES = 64 * 2**20
 """Frames waiting to be recorded, per four threads, past which the source is no longer read."""
 _TICK_SECONDS = 0.05
+_STATS_SECONDS = 0.5
 _MOST_CLOSING = 2
 _OPERATOR_SECTIONS = {"images": "detectors", "disks": "disks"}
 
@@ -75,6 +78,7 @@ class Pipeline:
         self.state = "starting"
         self.sequencer = Sequencer(self._plan, self._begin, self._finish, self._abandon)
         self.finisher = FinalizationQueue(report, scheduler, expect_stages=bool(settings.analyses))
+        self._load, self.finisher.spare_cores = CoreLoad(), self._spare_cores
         self._scans_left = scans
         self._stopping = False
         self._listening = True
@@ -93,16 +97,26 @@ class Pipeline:
 
     async def run(self, dtypes: Sequence[str] = CAMERA_DTYPES) -> None:
         """Run until stopped or cancelled, then finalise every scan. `dtypes` are compiled first."""
-        try:
-            self.finisher.recover(self.out)
-            self.finisher.warm_up()
-            await asyncio.to_thread(self._warm_up, dtypes)
-            await self._listen()
-        finally:
-            self.state = "finishing"
-            self.sequencer.close("interrupt")
-            await asyncio.to_thread(self._shut_down)
-            self.state = "stopped"
+        with contextlib.ExitStack() as logs:
+            logs.enter_context(logging_in_background())
+            try:
+                self.finisher.recover(self.out)
+                self.finisher.warm_up()
+                await asyncio.to_thread(self._warm_up, dtypes)
+                await self._listen()
+            finally:
+                self.state = "finishing"
+                self.sequencer.close("interrupt")
+                await asyncio.to_thread(self._shut_down)
+                await asyncio.to_thread(logs.close)
+                self.state = "stopped"
+
+    def _spare_cores(self) -> int | None:
+        """The whole cores that a running scan leaves unused; None between scans."""
+        used, scan = self._load.cores(), self.sequencer.running
+        if scan is None or not scan.frame_counts.seen:
+            return None
+        return 0 if scan.processing.behind else max(0, int(thread_count(None) - used))
 
     def _warm_up(self, dtypes: Sequence[str]) -> None:
         keep_freed_buffers()
@@ -115,15 +129,16 @@ class Pipeline:
         self.state = "listening"
         log.info("ready: listening to %s", self.address)
         try:
-            saved = time.monotonic()
+            saved, saving = time.monotonic(), None
             while not self._stopping and not receiving.done():
                 # Ticks are counted, not the clock, so that a stalled loop times no scan out.
                 await asyncio.wait([receiving], timeout=_TICK_SECONDS)
                 if self._listening:
                     self.sequencer.tick(_TICK_SECONDS)
-                if self.sequencer.running and time.monotonic() - saved > 0.5:
-                    saved = time.monotonic()
-                    self.sequencer.running.save_stats()
+                due = time.monotonic() - saved > _STATS_SECONDS and (not saving or saving.done())
+                if due and (scan := self.sequencer.running):
+                    # A rename can be slow. The closer's order keeps this before the final counts.
+                    saved, saving = time.monotonic(), self._closer.submit(scan.save_stats)
         finally:
             receiving.cancel()
             with contextlib.suppress(asyncio.CancelledError):

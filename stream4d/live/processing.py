@@ -5,6 +5,7 @@ import itertools
 import logging
 import threading
 import time
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -15,6 +16,7 @@ from stream4d.engine.executors import Threads, split
 from stream4d.engine.frames import RawReader
 from stream4d.engine.products import Products
 from stream4d.engine.survey import sample_size, survey_leniently
+from stream4d.formats.recording.store import CorruptFrames
 from stream4d.live.grouping import Grouper
 from stream4d.live.storage import Storage
 from stream4d.live.workers import Backlog, Workers
@@ -24,6 +26,9 @@ from stream4d.model.plan import Plan
 from stream4d.model.settings import Settings
 
 log = logging.getLogger("stream4d")
+
+Read = Callable[[], tuple[np.ndarray, np.ndarray]]
+"""Gives some slots and their frames, which it may have to decode."""
 
 HURRY_BYTES = 96 * 2**20
 """A backlog past which deferrable operators are put off. At twice this, all are."""
@@ -49,13 +54,20 @@ class Processing:
         Whether work has been put off and not yet caught up.
     """
 
-    def __init__(self, plan: Plan, storage: Storage, workers: Workers) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        storage: Storage,
+        workers: Workers,
+        on_corrupt: Callable[[np.ndarray], None],
+    ) -> None:
         self.plan = plan
         self.products: Products | None = None
         self.latest: Batch | None = None
         self.behind = False
         self.backlog = Backlog(workers.analysis, partial(storage.warn_of_batch, "analysed live"))
         self._storage, self._threads = storage, workers.threads
+        self._on_corrupt = on_corrupt
         self._grouper = Grouper(plan)
         self._sample: tuple[int, ...] = ()
         self._held: list[tuple[np.ndarray, np.ndarray]] | None = []
@@ -66,18 +78,29 @@ class Processing:
         self._checkpoint_due: float | None = 0.0
         threading.Thread(target=self._run_background, name="tend", daemon=True).start()
 
-    def add(self, slots: np.ndarray, frames: np.ndarray, *, recorded: bool) -> None:
+    def add(self, read: Read, nbytes: int, *, recorded: bool) -> None:
         """Take frames from the intake. Those not `recorded` cannot be put off, and block."""
-        positions, raw = self._grouper.add(slots, frames)
+        if not recorded or not self._surveyed.is_set():
+            self._add_now(read, recorded)
+        elif self.backlog.bytes < 2 * HURRY_BYTES:
+            self.backlog.submit(nbytes, lambda: self._process(*self._grouper.add(*read()), True))
+        else:
+            self._put_off()
+
+    def _add_now(self, read: Read, recorded: bool) -> None:
+        if recorded and self._held_bytes > _HOLD_BYTES:
+            self._put_off()
+            return
+        positions, raw = self._grouper.add(*read())
         if not len(positions) or (not self._surveyed.is_set() and self._hold(positions, raw)):
             return
         if not recorded:
             self._surveyed.wait()
             self._process(positions, raw, recorded)
-        elif self._surveyed.is_set() and self.backlog.bytes < 2 * HURRY_BYTES:
-            self.backlog.submit(raw.nbytes, partial(self._process, positions, raw, recorded))
-        else:
+        elif self._held_bytes > _HOLD_BYTES:
             self._put_off()
+        else:  # the survey has just ended
+            self.backlog.submit(raw.nbytes, partial(self._process, positions, raw, recorded))
 
     def _hold(self, positions: np.ndarray, raw: np.ndarray) -> bool:
         with self._lock:
@@ -94,7 +117,7 @@ class Processing:
         return True
 
     def _process(self, positions: np.ndarray, raw: np.ndarray, recorded: bool) -> None:
-        if (products := self.products) is None:
+        if (products := self.products) is None or not len(positions):
             return
         hurry = recorded and self.backlog.bytes > HURRY_BYTES
         self.latest = batch = prepare(raw, positions, products.setup.correction)
@@ -173,8 +196,14 @@ class Processing:
                 split(pending, self.plan.position_bytes, threads.block_bytes // 2),
             )
             self.behind = self.behind or len(pending) > 0
-            for _ in threads.map(lambda block: products.add(read(block)), blocks):
+            for _ in threads.map(partial(self._add_recorded, products, read), blocks):
                 pass
+
+    def _add_recorded(self, products: Products, read: RawReader, positions: np.ndarray) -> None:
+        try:
+            products.add(read(positions))
+        except CorruptFrames as corrupt:  # the rest of the block is still pending
+            self._on_corrupt(corrupt.slots)
 
     def reconfigure(self, settings: Settings, operator: str, stale: list[str]) -> None:
         """Change an operator's settings, and redo what it has done if the frames are there."""

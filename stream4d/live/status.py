@@ -62,6 +62,8 @@ class Status:
         `starting` (compiling kernels), `listening`, `finishing` or `stopped`.
     finishing, waiting
         The scan being finalised, and how many are queued behind it.
+    analyzed
+        The future files of the scans that have their results, and are still being packed.
     finished, failures
         The files of the latest scans, and why others could not be finalised.
     next_role
@@ -76,6 +78,7 @@ class Status:
     scan: ScanStatus | None
     finishing: Progress | None
     waiting: int
+    analyzed: tuple[Path, ...]
     finished: tuple[Path, ...]
     failures: tuple[str, ...]
     next_role: str
@@ -105,6 +108,7 @@ class StatusReader:
             scan=self._scan_status(scan, serial) if scan else None,
             finishing=copy.copy(finisher.current),
             waiting=finisher.waiting,
+            analyzed=finisher.analyzed,
             finished=tuple(progress.path for progress in finisher.finished.copy()),
             failures=tuple(finisher.failures),
             next_role=role.kind if role else "",

@@ -9,8 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from stream4d.engine.planning import frame_datasets
-from stream4d.formats.recording import FrameFile, Recorder
+from stream4d.formats.recording.recorder import Recorder
+from stream4d.formats.recording.store import FrameStore
 from stream4d.formats.workspace import Workspace
+from stream4d.model.encoded import Encoded
 from stream4d.model.errors import describe
 from stream4d.model.plan import Plan
 
@@ -31,15 +33,20 @@ class Storage:
     def __init__(self, plan: Plan, out: Path) -> None:
         self.workspace: Workspace | None = None
         self.target: Path | None = None
-        self.frames: FrameFile | None = None
+        self.frames: FrameStore | None = None
         self.recorded = np.zeros(plan.layout.slot_count, bool)
         self.warnings: dict[str, str] = {}
         self._out = out
+        # Of compressed frames, the first batch shows how much room the scan will take.
+        self._size_known = not (
+            plan.arrives_compressed and plan.settings.record.compression != "none"
+        )
         self._recorder: Recorder | None = None
         self._warning_lock = threading.Lock()
         with self.guard("the scan cannot be recorded"):
             self.open(plan, record=plan.settings.record.raw)
-            self._check_space(plan)
+            if self._size_known:
+                self._check_space(plan.scan_bytes)
 
     def open(self, plan: Plan, *, record: bool) -> None:
         workspace = Workspace.reserve(self._out)
@@ -58,8 +65,7 @@ class Storage:
         for warning in self.warnings.values():
             workspace.log(warning, warning=True)
 
-    def _check_space(self, plan: Plan) -> None:
-        needed = plan.layout.slot_count * plan.frame_bytes
+    def _check_space(self, needed: int) -> None:
         if self._recorder and needed > (room := self._recorder.room_bytes()):
             self.warn(
                 "space",
@@ -72,14 +78,30 @@ class Storage:
     def recording(self) -> bool:
         return self._recorder is not None
 
-    def record(self, slots: np.ndarray, frames: np.ndarray) -> bool:
+    @property
+    def takes_compressed(self) -> bool:
+        """Whether frames are recorded as the camera sent them."""
+        recorder = self._recorder
+        return recorder is not None and recorder.takes_compressed
+
+    def record(self, slots: np.ndarray, encoded: Encoded) -> bool:
         """Write frames to their slots, and say whether they are now on disk."""
         if recorder := self._recorder:
             with self._stopping_on_failure():
-                recorder.add(slots, frames)
+                if not self._size_known:
+                    self._size_known = True
+                    self._check_space(encoded.nbytes * len(self.recorded) // len(slots))
+                recorder.add(slots, encoded)
                 self.recorded[slots] = True
                 return True
         return False
+
+    def withdraw(self, slots: np.ndarray) -> None:
+        """Take back recorded frames that turned out to be corrupt."""
+        self.recorded[slots] = False
+        if recorder := self._recorder:
+            with self._stopping_on_failure():
+                recorder.withdraw(slots)
 
     def record_extra(self, indices: np.ndarray, frames: np.ndarray) -> None:
         if recorder := self._recorder:

@@ -6,6 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from stream4d.model.encoded import Encoded
+
 
 @dataclass(frozen=True, eq=False)
 class ScanStart:
@@ -27,6 +29,8 @@ class ScanStart:
         Any of `microscope`, `sample`, `user`, `comments` and `original`.
     saturation
         The largest value that is still a count. Larger ones mark gaps or overflow.
+    compressed
+        The frames may come compressed, so their size on disk is not known yet.
     """
 
     scan_id: str
@@ -39,6 +43,7 @@ class ScanStart:
     metadata: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     saturation: float | None = None
     warnings: tuple[str, ...] = ()
+    compressed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +62,8 @@ class Frames:
         false where the payload was corrupt.
     messages
         How many of the camera's messages were gathered into this batch.
+    encoded
+        Gives the frames as they came, for the recording. None where they must be decoded first.
     """
 
     scan_id: str
@@ -64,6 +71,7 @@ class Frames:
     nbytes: int
     decode: Callable[[], tuple[np.ndarray, np.ndarray | None]]
     messages: int = 1
+    encoded: Callable[[], Encoded] | None = None
 
 
 @dataclass(frozen=True)

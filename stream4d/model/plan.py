@@ -32,6 +32,7 @@ class Plan:
     detector_masks: dict[str, np.ndarray] = field(default_factory=dict)
     metadata: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    arrives_compressed: bool = False
 
     @cached_property
     def layout(self) -> Layout:
@@ -40,6 +41,17 @@ class Plan:
     @cached_property
     def frame_bytes(self) -> int:
         return math.prod(self.frame_shape) * self.dtype.itemsize
+
+    @property
+    def recorded_shape(self) -> tuple[int, ...]:
+        """Of the raw frames in the file. Several frames per position lie along a third axis."""
+        repeats = self.settings.scan.frames_per_position
+        return (*self.layout.raw_shape, *([repeats] if repeats > 1 else []), *self.frame_shape)
+
+    @property
+    def scan_bytes(self) -> int:
+        """Of all frames, uncompressed."""
+        return self.layout.slot_count * self.frame_bytes
 
     @property
     def position_bytes(self) -> int:

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import msgpack
 import numpy as np
 
-from stream4d.kernels.decompress import MAX_RATIO, Codec, decompress
+from stream4d.kernels.decompress import MAX_RATIO, decompress
+from stream4d.model.encoded import Codec, Encoded
 from stream4d.model.errors import InputError
 from stream4d.model.events import Event, Frames, Rejected, ScanEnd, ScanStart
 from stream4d.model.limits import MAX_MESSAGE_BYTES, MAX_STREAM_FRAMES
@@ -163,9 +164,20 @@ class NativeParser:
             raise BadMessage("wrong payload size", detail)
         self._close_batch()
         shape = (count, *start.frame_shape)
-        decode = partial(_decode_chunk, payload, Codec[encoding.upper()], self._wire_dtype, shape)
+        buffer, codec = np.frombuffer(payload, np.uint8), Codec[encoding.upper()]
+        decode = partial(_decode_chunk, buffer, codec, self._wire_dtype, shape)
+        encoded = partial(Encoded.together, buffer, count, codec, self._wire_dtype.itemsize)
         indices = np.arange(first, first + count, dtype=np.int64)
-        self._events.append(Frames(start.scan_id, indices, size, decode))
+        self._events.append(
+            Frames(
+                start.scan_id,
+                indices,
+                size,
+                decode,
+                1,
+                encoded if self._wire_dtype.isnative else None,
+            )
+        )
 
     def _close_batch(self) -> None:
         if self._payloads and self._start is not None:
@@ -217,9 +229,9 @@ def _decode_raw(
 
 
 def _decode_chunk(
-    payload: Any, codec: Codec, wire_dtype: np.dtype, shape: tuple[int, int, int]
+    buffer: np.ndarray, codec: Codec, wire_dtype: np.dtype, shape: tuple[int, int, int]
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    buffer, size = np.frombuffer(payload, np.uint8), math.prod(shape) * wire_dtype.itemsize
+    size = math.prod(shape) * wire_dtype.itemsize
     decoded, intact = decompress(
         buffer, np.array([[0, len(buffer)]]), codec, element_size=wire_dtype.itemsize, size=size
     )

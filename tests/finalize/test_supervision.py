@@ -14,6 +14,7 @@ from stream4d.finalize.job import Job
 from stream4d.finalize.queue import FinalizationQueue
 from stream4d.finalize.supervisor import Progress, Supervisor
 from stream4d.formats.workspace import Workspace
+from stream4d.model.encoded import Encoded
 from stream4d.model.events import ScanStart
 from support.cubes import crystal
 
@@ -29,7 +30,9 @@ def recorded(cube, out, analyses=()):
     plan, workspace = make_plan(start, {"analyses": list(analyses)}), Workspace.reserve(out)
     workspace.begin(plan, frame_datasets(plan))
     recorder = workspace.recorder(plan)
-    recorder.add(np.arange(plan.layout.slot_count), cube.reshape(-1, *cube.shape[2:]))
+    recorder.add(
+        np.arange(plan.layout.slot_count), Encoded.plain(cube.reshape(-1, *cube.shape[2:]))
+    )
     recorder.close()
     return workspace
 
@@ -58,7 +61,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-@pytest.mark.parametrize("hanging", ["products", "first", "file", "report"])
+@pytest.mark.parametrize("hanging", ["products", "first", "pack", "file", "report"])
 def test_a_step_that_was_given_up_cannot_write(tmp_path, cube, extensions, hanging):
     for number, stage in enumerate(["first", "second"]):
 

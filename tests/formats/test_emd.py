@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from stream4d.formats.emd import overlay, replace_record, verify, write_record
-from stream4d.formats.recording import Skeleton
+from stream4d.formats.recording.skeleton import Skeleton
 from stream4d.formats.results import Results
 from stream4d.formats.scans import is_scan_file, open_scan, read_reference
 from stream4d.model.data import ELECTRON_DTYPE, PointListArray, RealSlice

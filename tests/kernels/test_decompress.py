@@ -15,7 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stream4d.kernels import decompress as kernel
-from stream4d.kernels.decompress import Codec, decompress
+from stream4d.kernels.decompress import decompress
+from stream4d.model.encoded import Codec
 from stream4d_sim.senders.dectris_series import compress, lz4_block
 
 DTYPES = ["u1", "<u2", "<u4", "<f8"]

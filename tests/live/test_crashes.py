@@ -29,7 +29,7 @@ def send_part(camera, cube, count, out):
     camera.start("cut", cube.shape, settings={"scan": {"timeout": 600}})
     camera.frames("cut", 0, cube.reshape(-1, *cube.shape[2:])[:count])
     folder = wait_for(lambda: next(out.glob("*.partial"), None))
-    wait_for(lambda: Workspace(folder).journal.filled(count).all())
+    wait_for(lambda: (w := Workspace(folder)).holds_scan() and w.recorded(w.plan())[:count].all())
 
 
 def assert_holds_part(path, cube, count):
@@ -170,7 +170,7 @@ def test_a_failing_disk_keeps_what_was_written(tmp_path):
 
 def test_a_full_disk_is_announced_and_the_live_view_goes_on(tmp_path, monkeypatch, cube):
     def disk_of_600_kb(path):
-        used = sum(file.stat().st_size for file in tmp_path.glob("*/scan.h5"))
+        used = sum(file.stat().st_size for file in tmp_path.glob("*/*.spool"))
         return namedtuple("Usage", "free")(600_000 - used)
 
     monkeypatch.setattr(shutil, "disk_usage", disk_of_600_kb)

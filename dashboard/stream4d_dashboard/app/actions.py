@@ -235,7 +235,7 @@ class Actions:
 
     def _draft(self, step: str, change: dict[str, Any]) -> None:
         viewer = self._viewer
-        if not viewer.subject or not viewer.subject.finished:
+        if not viewer.subject or not viewer.subject.stamp:
             raise InputError("wait for the scan's file to be finished")
         if viewer.draft and (viewer.draft.step != step or viewer.draft.saving):
             raise InputError(f"first save or discard the change to the {viewer.draft.what}")

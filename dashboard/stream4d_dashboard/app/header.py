@@ -25,7 +25,12 @@ _ROLES = {
         "Scan a standard. Later scans use its calibration",
     ),
 }
-_STEPS = {"products": "catching up", "file": "writing the file", "report": "writing the report"}
+_STEPS = {
+    "products": "catching up",
+    "pack": "compressing the frames",
+    "file": "writing the file",
+    "report": "writing the report",
+}
 
 
 def status_bar(viewer: Viewer) -> Markup:

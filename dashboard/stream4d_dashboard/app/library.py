@@ -1,6 +1,7 @@
 """The finished scans in the output folder. No file stays open, since others revise them."""
 
 import contextlib
+import dataclasses
 import os
 import time
 from functools import lru_cache
@@ -8,17 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
-from stream4d.engine.frames import ElectronReader, RawReader, StoredSlots
+from stream4d.engine.frames import ElectronReader, RawReader, has_raw_frames, raw_frames_of
+from stream4d.finalize.steps.file import read_record
 from stream4d.formats.packing import unpack_setup
 from stream4d.formats.results import Results
-from stream4d.formats.scans import open_scan
+from stream4d.formats.workspace import Workspace
+from stream4d.live.provisional.frames import FrameAccess
 from stream4d.live.snapshots import sum_frames
 from stream4d.model.batch import Batch, Points
 from stream4d.model.data import PointListArray
 from stream4d.model.errors import InputError
-from stream4d.model.layout import Layout
 from stream4d.model.record import ScanRecord
-from stream4d.model.settings import Settings
 from stream4d.model.setup import Setup
 from stream4d_dashboard.app.subject import Subject
 from stream4d_dashboard.scene import scene_of
@@ -78,6 +79,27 @@ def _read(path: Path, stamp: tuple[int, ...]) -> Subject:
         return subject_of(path, results.record(), stamp)
 
 
+def open_unpacked(live: Subject) -> Subject | None:
+    """The camera's last scan with its stages' results, while its frames are still being packed."""
+    try:
+        return _read_workspace(live.path, live.frames)  # type: ignore[arg-type]
+    except OSError:  # it has just been finished, or has failed
+        return None
+
+
+@lru_cache(maxsize=1)
+def _read_workspace(path: Path, frames: FrameAccess) -> Subject:
+    record = read_record(Workspace.of(path))
+    # Copies, since Windows cannot remove a folder whose files are mapped. Tables are not drawn.
+    results = {
+        name: dataclasses.replace(result, data=np.array(result.data))
+        for name, result in record.results.items()
+        if not isinstance(result, PointListArray)
+    }
+    setup = unpack_setup(record.setup) if record.setup else None
+    return Subject(path, scene_of(dataclasses.replace(record, results=results)), setup, frames, ())
+
+
 def subject_of(
     path: Path, record: ScanRecord, stamp: tuple[int, ...] | None, *, unsaved: bool = False
 ) -> Subject:
@@ -99,7 +121,7 @@ class FileFrames:
         if setup and "valid" in record.results:
             valid = np.array(record.results["valid"].data, bool)
         with Results(path) as results:
-            self._has_raw = results.raw_frames is not None
+            self._has_raw = has_raw_frames(results)
         self._with_frames = valid & (self._has_raw or "electrons" in record.results)
         self._with_peaks = valid & ("peaks" in record.results)
 
@@ -113,10 +135,9 @@ class FileFrames:
         def read(chosen: np.ndarray) -> Batch:
             if not self._has_raw:
                 return ElectronReader(self._table("electrons"), setup.frame_shape)(chosen)
-            # The file holds the scan's own frames only, with no offset or flyback.
-            layout = Layout.of(setup.settings.scan.model_copy(update={"offset": 0, "flyback": 0}))
-            source = StoredSlots(open_scan(self._path, Settings()), layout)
-            return RawReader(source, layout, setup.correction)(chosen)
+            with Results(self._path) as results:
+                source = raw_frames_of(results, setup.settings.scan)
+            return RawReader(source, source.layout, setup.correction)(chosen)
 
         return sum_frames(read, positions, setup, pixels=_PIXELS_AT_ONCE)
 

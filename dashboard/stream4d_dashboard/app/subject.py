@@ -21,7 +21,8 @@ class Subject:
     setup
         None for a file that holds frames only.
     stamp
-        Tells one version of the file from another. None until there is a file.
+        Tells one version of the file from another. None until the stages have run, and empty
+        from then until there is a file.
     latest
         The pattern that came last, for the camera's own scan.
     """

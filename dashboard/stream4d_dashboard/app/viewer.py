@@ -12,7 +12,7 @@ from stream4d.model.errors import InputError
 from stream4d_dashboard.app.background import Background
 from stream4d_dashboard.app.draft import Draft
 from stream4d_dashboard.app.feed import Feed, LiveState
-from stream4d_dashboard.app.library import Library, open_subject
+from stream4d_dashboard.app.library import Library, open_subject, open_unpacked
 from stream4d_dashboard.app.pane import Pane
 from stream4d_dashboard.app.selection import Selection
 from stream4d_dashboard.app.shapes import Shape
@@ -148,7 +148,12 @@ class Viewer:
         if not self.is_live:
             return open_subject(self.chosen) if self.chosen else None
         path = self.scan.path if self.scan and not self.scan.running else None
-        return open_subject(path) if path and path.exists() else None
+        if not path or not self.live_state:
+            return None
+        live = self.live_state.subject
+        packing = path in self.live_state.status.analyzed and not path.exists()
+        unpacked = open_unpacked(live) if live and packing else None
+        return unpacked or (open_subject(path) if path.exists() else None)
 
     def _start_afresh(self) -> None:
         self.selection = self.draft = self.sketch = self.box = None

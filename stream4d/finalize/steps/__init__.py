@@ -1,1 +1,1 @@
-"""The steps of finalisation, in order: `products`, `stages`, `file`, `report`."""
+"""The steps of finalisation, in order: `check`, `products`, `stages`, `pack`, `file`, `report`."""

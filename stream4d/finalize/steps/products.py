@@ -1,30 +1,25 @@
-"""The first step of finalisation: the live products, complete and from the final setup.
+"""A step of finalisation: the live products, complete and from the final setup.
 
 A live scan usually has them already. After an overload some are pending, after a crash all are, and
 the analysis of a file is the same work with the file's frames.
 """
 
-from dataclasses import dataclass
-from functools import partial
+from contextlib import closing
 
 import numpy as np
 
-from stream4d.analysis.correction import bin_frames, counting_histogram
+from stream4d.analysis.correction import counting_histogram
 from stream4d.engine.checkpoint import load_checkpoint
-from stream4d.engine.executors import split
 from stream4d.engine.frames import BlockMapper, RawReader, SlotSource, StoredSlots, read_raw
 from stream4d.engine.health import health_warnings
-from stream4d.engine.planning import frame_datasets
 from stream4d.engine.products import Products
 from stream4d.engine.survey import sample_size, settle
+from stream4d.finalize.copying import CopyingMapper, copy_frames
 from stream4d.finalize.job import Job
 from stream4d.formats.notes import ProductsSummary
 from stream4d.formats.packing import pack_setup
-from stream4d.formats.recording import FrameFile
 from stream4d.formats.results_folder import save_results
-from stream4d.model.correction import Correction
 from stream4d.model.data import RealSlice, Result
-from stream4d.model.layout import Layout
 from stream4d.model.plan import Plan
 
 
@@ -33,7 +28,7 @@ def frame_source(job: Job, plan: Plan) -> tuple[SlotSource | None, np.ndarray]:
     layout = plan.layout
     recording = job.workspace.frames(plan)
     if job.source is None:
-        return recording, job.workspace.journal.filled(layout.slot_count)
+        return recording, job.workspace.recorded(plan)
     stored = StoredSlots(job.source, layout)
     return stored, stored.present()
 
@@ -51,12 +46,7 @@ def complete_products(job: Job) -> None:
         results: dict[str, Result] = {}
         correction = products.setup.correction
         if source and readable.any():
-            reader = RawReader(_copying(job, plan, source, present), plan.layout, correction)
-            executor = job.executor(plan.settings)
-            products.catch_up(
-                BlockMapper(reader, readable, plan.position_bytes, executor, job.heartbeat)
-            )
-            _write_datacube(job, plan, source, readable, correction)
+            _catch_up(job, plan, products, source, present)
             if correction.counting:
                 raw = read_raw(source, plan.layout, np.flatnonzero(readable)[: sample_size(plan)])
                 results |= counting_histogram(
@@ -86,62 +76,20 @@ def _resume(
     return Products(setup, job.workspace.folder)
 
 
-@dataclass(frozen=True)
-class _Copying:
-    """Writes frames to the recording as they are read, so that a file is read only once."""
-
-    source: SlotSource
-    recording: FrameFile
-
-    def read(self, slots: np.ndarray) -> np.ndarray:
-        frames = self.source.read(slots)
-        self.recording.write(slots, frames)
-        return frames
-
-    def copy(self, slots: np.ndarray) -> None:
-        self.read(slots)
-
-
-def _copying(job: Job, plan: Plan, source: SlotSource, present: np.ndarray) -> SlotSource:
-    """The source to process. A file's frames also reach the recording on the way."""
-    recording = job.workspace.frames(plan)
+def _catch_up(
+    job: Job, plan: Plan, products: Products, source: SlotSource, present: np.ndarray
+) -> None:
+    """Do all that is pending. A file's frames also reach the recording on the way."""
+    reader = RawReader(source, plan.layout, products.setup.correction)
+    executor, recording = job.executor(plan.settings), job.workspace.frames(plan)
+    blocks = reader, plan.layout.complete(present), plan.position_bytes, executor, job.heartbeat
     if job.source is None or recording is None:
-        return source
-    copying, slots, layout = _Copying(source, recording), np.flatnonzero(present), plan.layout
-    positions = layout.positions(slots)
-    unprocessed = slots[(positions < 0) | ~layout.complete(present)[positions]]
-    executor = job.executor(plan.settings)
-    blocks = split(unprocessed, plan.frame_bytes, executor.block_bytes)
-    for done, _ in enumerate(executor.map(copying.copy, blocks) if blocks else ()):
-        job.heartbeat(done / len(blocks))
-    job.workspace.journal.add(slots)
-    return copying
-
-
-def _write_datacube(
-    job: Job, plan: Plan, source: SlotSource, readable: np.ndarray, correction: Correction
-) -> None:
-    if "datacube" not in job.workspace.skeleton.offsets:
+        products.catch_up(BlockMapper(*blocks))
         return
-    datacube = job.workspace.frame_file(
-        "datacube", correction.frame_shape, frame_datasets(plan)["datacube"][1]
-    )
-    executor = job.executor(plan.settings)
-    blocks = split(np.flatnonzero(readable), plan.position_bytes, executor.block_bytes)
-    write = partial(_write_binned, source, plan.layout, correction, datacube)
-    for done, _ in enumerate(executor.map(write, blocks)):
-        job.heartbeat(done / len(blocks))
-
-
-def _write_binned(
-    source: SlotSource,
-    layout: Layout,
-    correction: Correction,
-    datacube: FrameFile,
-    positions: np.ndarray,
-) -> None:
-    binned = bin_frames(read_raw(source, layout, positions), correction)
-    datacube.write(positions, binned.astype(datacube.dtype, copy=False))
+    with closing(recording.writer()) as writer:
+        products.catch_up(CopyingMapper(*blocks, writer=writer, compression=recording.compression))
+    unprocessed = np.flatnonzero(present & ~recording.filled())
+    copy_frames(job, plan, source.read, recording, unprocessed, plan.frame_bytes)
 
 
 def _publish(
@@ -172,7 +120,7 @@ def keep_frames_only(job: Job, reason: str) -> None:
 
 def _publish_frames_only(job: Job, reason: str) -> None:
     workspace, plan = job.workspace, job.workspace.plan()
-    present = workspace.journal.filled(plan.layout.slot_count)
+    present = workspace.recorded(plan)
     valid = plan.layout.complete(present).reshape(plan.layout.shape)
     save_results(workspace.products_folder, {"valid": RealSlice(valid)})
     workspace.log(f"the scan has no results: {reason}", warning=True)

@@ -1,4 +1,4 @@
-"""The second step of finalisation, taken once for each stage."""
+"""A step of finalisation, taken once for each stage."""
 
 import dataclasses
 import uuid
@@ -60,7 +60,7 @@ class ResultsSoFar:
 def _open_scan(job: Job) -> Scan:
     plan, so_far = job.workspace.plan(), ResultsSoFar.load(job.workspace)
     setup = unpack_setup(job.workspace.summary.load().setup)
-    # The recording is plain and local, so it reads faster than the file that it was copied from.
+    # The recording is small and local, so it mostly reads faster than the file it was copied from.
     recorded = job.workspace.frames(plan) is not None
     source, present = frame_source(dataclasses.replace(job, source=None) if recorded else job, plan)
     executor = job.executor(plan.settings)

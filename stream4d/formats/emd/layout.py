@@ -5,7 +5,7 @@ from collections.abc import Container
 
 import h5py
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_ATTRIBUTE = "stream4d_format"
 
 FRAMES = "recording/frames"

@@ -76,6 +76,13 @@ class EmdFile:
             raise ValueError(f"{self.path} has been closed")
         return self.file.get(name)
 
+    def frames(self, name: str) -> Any:
+        """A dataset of frames, or None, with any filter that it needs loaded."""
+        dataset = self.get(name)
+        if dataset is not None and dataset.chunks and dataset.compression != "gzip":
+            import hdf5plugin  # noqa: F401
+        return dataset
+
     def group(self, name: str) -> h5py.Group:
         """Where a result's datasets are."""
         return self.get(self.index["results"][name]["path"])

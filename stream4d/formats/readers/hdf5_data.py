@@ -1,22 +1,22 @@
 """The frames of an HDF5 dataset, and the small values around it."""
 
-import math
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import h5py
-import hdf5plugin  # importing it also registers its filters
+import hdf5plugin  # noqa: F401 - importing it registers its filters
 import numpy as np
 
+from stream4d.formats.emd.frames import frame_codec, read_chunks
 from stream4d.formats.plain import MAX_ARRAY, plain
 from stream4d.formats.readers.contents import Contents, FrameReader, Request
 from stream4d.formats.readers.records import FileBytes, flat_array
 from stream4d.formats.readers.sliced import sliced_array
+from stream4d.model.encoded import Codec
 from stream4d.model.errors import InputError
 
 MAX_TREE_ITEMS = 3000
-_BITSHUFFLE_LZ4 = 2
 
 
 class StoredDataset:
@@ -36,41 +36,22 @@ class StoredDataset:
     def __getitem__(self, index: Any) -> np.ndarray:
         return self._dataset[index]
 
-    def chunk(self, corner: tuple[int, ...]) -> bytes:
-        """A chunk as it is stored. Empty if it was never written, or written unfiltered."""
-        try:
-            skipped_filters, payload = self._dataset.id.read_direct_chunk(corner)
-        except (OSError, RuntimeError):
-            return b""
-        return b"" if skipped_filters else payload
+    def frames(self, codec: Codec, first: int, count: int) -> np.ndarray:
+        return read_chunks(self._dataset, codec, np.arange(first, first + count))
 
 
-class _Bitshuffled:
-    """One bitshuffle-LZ4 chunk per frame, as DECTRIS writes. Decoded outside HDF5's lock."""
+class _ChunkPerFrame:
+    """One compressed chunk per frame, as DECTRIS writes. Decoded outside HDF5's lock."""
 
-    def __init__(self, dataset: h5py.Dataset, fallback: FrameReader) -> None:
-        self._dataset, self._fallback = StoredDataset(dataset), fallback
+    def __init__(self, dataset: h5py.Dataset, codec: Codec, fallback: FrameReader) -> None:
+        self._dataset, self._codec, self._fallback = StoredDataset(dataset), codec, fallback
         self.count, self.frame_shape = fallback.count, fallback.frame_shape
         self.dtype = fallback.dtype
 
     def read(self, first: int, count: int) -> np.ndarray:
         if count == 1:  # a look at the file should not wait for numba
             return self._fallback.read(first, count)
-        from stream4d.kernels.decompress import Codec, decompress
-
-        places = np.unravel_index(np.arange(first, first + count), self._dataset.shape[:-2])
-        chunks = [self._dataset.chunk((*place, 0, 0)) for place in np.transpose(places).tolist()]
-        ends = np.cumsum([0, *map(len, chunks)])
-        frames, intact = decompress(
-            np.frombuffer(b"".join(chunks), np.uint8),
-            np.stack([ends[:-1], ends[1:]], axis=1),
-            Codec.BSLZ4,
-            element_size=self.dtype.itemsize,
-            size=math.prod(self.frame_shape) * self.dtype.itemsize,
-        )
-        if not intact.all():
-            return self._fallback.read(first, count)
-        return frames.view(self.dtype).reshape(count, *self.frame_shape)
+        return self._dataset.frames(self._codec, first, count)
 
 
 def dataset_frames(
@@ -85,18 +66,10 @@ def dataset_frames(
         return flat_array(source, offset, dataset.shape, dataset.dtype, request)
     chunks = dataset.chunks or (dataset.shape if order else None)
     contents = sliced_array(StoredDataset(dataset), chunks=chunks, order=order)
-    if order is None and _is_bitshuffled(dataset, contents.frames.frame_shape):
-        contents.frames = _Bitshuffled(dataset, contents.frames)
+    whole_frames = order is None and contents.frames.frame_shape == dataset.shape[-2:]
+    if whole_frames and _is_plain(dataset) and (codec := frame_codec(dataset)):
+        contents.frames = _ChunkPerFrame(dataset, codec, contents.frames)
     return contents
-
-
-def _is_bitshuffled(dataset: h5py.Dataset, frame_shape: tuple[int, int]) -> bool:
-    creation = dataset.id.get_create_plist()
-    if dataset.ndim < 3 or creation.get_nfilters() != 1 or not _is_plain(dataset):
-        return False
-    code, _, options, _ = creation.get_filter(0)
-    by_frame = dataset.chunks == (*[1] * (dataset.ndim - 2), *frame_shape)
-    return by_frame and code == hdf5plugin.BSHUF_ID and options[4:5] == (_BITSHUFFLE_LZ4,)
 
 
 def _is_plain(dataset: h5py.Dataset) -> bool:

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from stream4d.formats.emd import layout
+from stream4d.formats.emd.frames import RecordedFrames
 from stream4d.formats.readers.clues import Clues, lookup
 from stream4d.formats.readers.contents import Contents, Request
 from stream4d.formats.readers.hdf5_data import dataset_frames
@@ -35,6 +36,8 @@ def read_own(path: Path, file: h5py.File, request: Request) -> Contents:
             if file[layout.FRAMES].ndim == 5:
                 clues.take("scan.frames_per_position", file[layout.FRAMES].shape[2])
             contents.clues = clues
+        elif "frames_in" in results.stats:
+            raise InputError(f"its frames were left in {results.stats['frames_in']}: use that file")
         elif "electrons" in results:
             contents = _counted(path, results)
         else:
@@ -45,7 +48,9 @@ def read_own(path: Path, file: h5py.File, request: Request) -> Contents:
 
 def _recording(path: Path, file: h5py.File, request: Request) -> Contents:
     dataset, recording = file[layout.FRAMES], file["recording"]
-    if dataset.ndim == 5:
+    if dataset.chunks:
+        contents = Contents(RecordedFrames(path), dataset.shape[:2])
+    elif dataset.ndim == 5:
         count, frame_shape = int(np.prod(dataset.shape[:3])), dataset.shape[3:]
         frames = Records(
             FileBytes(path), dataset.id.get_offset(), count, frame_shape, dataset.dtype

@@ -11,7 +11,8 @@ import numpy as np
 
 from stream4d.formats.readers.dectris import largest_count
 from stream4d.kernels import messages
-from stream4d.kernels.decompress import MAX_RATIO, Codec, decompress
+from stream4d.kernels.decompress import MAX_RATIO, decompress
+from stream4d.model.encoded import Codec, Encoded
 from stream4d.model.errors import InputError
 from stream4d.model.events import Event, Frames, Rejected, ScanEnd, ScanStart
 from stream4d.model.limits import MAX_STREAM_FRAMES, check_frame, check_scan
@@ -174,7 +175,9 @@ class SeriesTracker:
             batch = slice(first, first + step)
             decode = partial(image.decode, buffer, spans[batch])
             count = len(indices[batch])
-            self._events.append(Frames(scan_id, indices[batch], count * image.size, decode, count))
+            encoded = partial(Encoded.of, buffer, spans[batch], image.codec, image.element_size)
+            size = count * image.size
+            self._events.append(Frames(scan_id, indices[batch], size, decode, count, encoded))
 
     def _screen(self, image: ImageFormat, indices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Reject the images that can be seen to be wrong without decoding them."""
@@ -239,6 +242,7 @@ def describe(
         metadata={**metadata, "original": series.fields},
         saturation=largest_count(series.saturation, dtype),
         warnings=tuple(warnings),
+        compressed=True,
     )
 
 

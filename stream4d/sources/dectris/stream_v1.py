@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from stream4d.formats.plain import plain
-from stream4d.kernels.decompress import Codec
 from stream4d.kernels.messages import scan_v1
+from stream4d.model.encoded import Codec
 from stream4d.model.errors import InputError
 from stream4d.model.events import Rejected
 from stream4d.model.settings import Settings

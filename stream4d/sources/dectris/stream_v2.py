@@ -7,8 +7,8 @@ import cbor2
 import numpy as np
 
 from stream4d.formats.plain import plain
-from stream4d.kernels.decompress import Codec
 from stream4d.kernels.messages import COMPRESSED_TAG, MATRIX_TAG, scan_v2
+from stream4d.model.encoded import Codec
 from stream4d.model.errors import InputError
 from stream4d.model.settings import Settings
 from stream4d.sources.dectris.series import DTYPE_NAMES, DTYPES, ImageFormat, Series
