@@ -7,10 +7,12 @@ from pathlib import Path
 import tomli_w
 from markupsafe import Markup
 
+from stream4d.formats.packing import unpack_setup
 from stream4d.formats.results import Results
+from stream4d.model.setup import Setup
 from stream4d.model.version import __version__
 from stream4d_dashboard.figures.gallery import Gallery
-from stream4d_dashboard.figures.kinds import Figure
+from stream4d_dashboard.figures.kinds import Figure, Picture
 from stream4d_dashboard.figures.looks import in_usual_order, stage_title
 from stream4d_dashboard.figures.markup import (
     NOTHING,
@@ -24,6 +26,7 @@ from stream4d_dashboard.figures.markup import (
 )
 from stream4d_dashboard.figures.still import still
 from stream4d_dashboard.figures.summary import frame_counts, shape_text, stage_values
+from stream4d_dashboard.figures.verdict import verdict
 from stream4d_dashboard.scene import Scene, scene_of
 
 _FIGURE_BYTES = 7_000_000
@@ -36,6 +39,7 @@ def write_report(emd: Path, path: Path) -> None:
     """Write the report of a finished scan to `path`. It is under 10 MB whatever the scan."""
     with Results(emd) as results:
         scene, metadata, log = scene_of(results), results.metadata, results.log
+        setup = unpack_setup(results.packed_setup) if results.packed_setup else None
     texts = {
         "Settings": tomli_w.dumps(scene.settings),
         "Metadata": json.dumps(metadata, indent=2, ensure_ascii=False) if metadata else "",
@@ -49,7 +53,7 @@ def write_report(emd: Path, path: Path) -> None:
         shape=shape_text(scene.scan_shape, scene.frame_shape),
         counts=facts(frame_counts(scene)),
         warnings=warning_list(scene.warnings),
-        sections=_sections(scene),
+        sections=_sections(scene, setup),
         texts=join(
             html(details, "open" * (name == "Settings"), name, clipped(text, _MOST_TEXT))
             for name, text in texts.items()
@@ -60,7 +64,7 @@ def write_report(emd: Path, path: Path) -> None:
     path.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _sections(scene: Scene) -> Markup:
+def _sections(scene: Scene, setup: Setup | None) -> Markup:
     gallery, stages = (
         Gallery(scene),
         dict(list(in_usual_order(scene.stages).items())[:_MOST_STAGES]),
@@ -72,6 +76,9 @@ def _sections(scene: Scene) -> Markup:
         if name not in done
     )
     sections = [("Overview", NOTHING, gallery.overview())]
+    if setup:
+        mean = gallery.find("dp_mean")
+        sections.append(("Survey", verdict(mean if isinstance(mean, Picture) else None, setup), []))
     for name in done:
         summary = stage_summary(stages[name], stage_values(scene, name))
         sections.append((stage_title(name), summary, gallery.stage(name)))

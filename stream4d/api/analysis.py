@@ -85,7 +85,8 @@ def rerun(path: PathLike, stage: str, settings: Layer | None = None) -> Results:
     """Run one stage again on a finished file, with other settings, and open the file.
 
     The stage's results and the report are replaced; the frames and all other results stay. `stage`
-    may also name an operator: `images` adds or moves virtual detectors.
+    may also name an operator: `images` adds or moves virtual detectors. With `survey`, or with a
+    setting that overrides the survey such as `beam.origin`, every result is made again.
 
     Raises
     ------

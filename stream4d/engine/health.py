@@ -3,15 +3,19 @@
 import numpy as np
 
 from stream4d.engine.products import Products
+from stream4d.model.setup import Setup
 
 _OFF_CENTRE_FRACTION = 0.2
 _COUNTER_LIMITS = [2**bits - 1 for bits in (6, 8, 10, 12, 14, 15, 16, 24, 31, 32)]
 
 
 def health_warnings(products: Products) -> list[str]:
-    setup = products.setup
-    found = [_saturation(products), _off_centre(products)]
-    return [*setup.correction.warnings, *setup.beam.warnings, *filter(None, found)]
+    return [*setup_warnings(products.setup), *filter(None, [_saturation(products)])]
+
+
+def setup_warnings(setup: Setup) -> list[str]:
+    """Those that another survey may outdate."""
+    return [*setup.correction.warnings, *setup.beam.warnings, *filter(None, [_off_centre(setup)])]
 
 
 def _saturation(products: Products) -> str:
@@ -41,8 +45,8 @@ def _saturation(products: Products) -> str:
     return ""
 
 
-def _off_centre(products: Products) -> str:
-    beam, shape = products.setup.beam, np.array(products.setup.frame_shape)
+def _off_centre(setup: Setup) -> str:
+    beam, shape = setup.beam, np.array(setup.frame_shape)
     offset = np.array(beam.origin) - (shape - 1) / 2
     if beam.radius is None or (np.abs(offset) <= _OFF_CENTRE_FRACTION * shape).all():
         return ""

@@ -9,9 +9,17 @@ from pathlib import Path
 import numpy as np
 
 from stream4d.engine.executors import Threads, thread_count
-from stream4d.engine.frames import BlockMapper, frame_mapper, has_raw_frames, raw_frames_of
+from stream4d.engine.frames import (
+    BlockMapper,
+    StoredSlots,
+    frame_mapper,
+    has_raw_frames,
+    raw_frames_of,
+)
 from stream4d.engine.planning import read_references
 from stream4d.engine.products import Products, known_operators
+from stream4d.engine.survey import SURVEY_KEYS
+from stream4d.finalize.resurvey import resurveyed
 from stream4d.finalize.steps.report import ReportWriter, report_path
 from stream4d.formats.disk import publish
 from stream4d.formats.emd import replace_record, revision_id, sole_writer
@@ -20,7 +28,7 @@ from stream4d.formats.plain import plain
 from stream4d.formats.results import Results
 from stream4d.formats.workspace import LogEntry
 from stream4d.model.errors import InputError
-from stream4d.model.record import ScanRecord
+from stream4d.model.record import ScanRecord, StageReport
 from stream4d.model.settings import Settings
 from stream4d.model.settings.changes import UseOfSettings, changed_keys, with_values_of
 from stream4d.model.settings.layers import Layer, suggestion, validate
@@ -30,7 +38,9 @@ from stream4d.stages.scan import Scan
 
 log = logging.getLogger("stream4d")
 
-_FIXED_SECTIONS = {"detector", "counting", "probe", "record"}
+_FIXED_SECTIONS = {"detector", "counting", "record"}
+# The semiangle describes the microscope, and a stage that is given it must still run alone.
+_OVERRIDES_OF_SURVEY = set(SURVEY_KEYS) - {"beam.semiangle_mrad"}
 _UNUSED = "not applied, and not stored: "
 
 
@@ -55,20 +65,30 @@ def rerun_file(
 
 def prepare_rerun(path: Path, name: str, changes: Sequence[Layer]) -> Revision:
     """Run a stage or operator again, and leave the file as it is."""
-    known = [*known_stages(), *known_operators()]
+    known = [*known_stages(), *known_operators(), "survey"]
     if name not in known:
         raise InputError(f"there is no stage {name!r}{suggestion(name, known)}")
     basis = revision_id(path)  # first: a change after this shows when the revision is saved
     with Results(path) as results:
         record = results.record()
-    if not record.setup:
-        raise InputError(f"{path} holds frames only: run `stream4d analyze` on it")
-    before = unpack_setup(record.setup)
-    asked = _changed(before, changes)
-    frames = _frames(path, record, asked)
-    use = UseOfSettings(asked.settings, set(changed_keys(before.settings, asked.settings)))
-    redo = _rerun_stage if name in known_stages() else _rerun_operator
-    record = redo(name, record, dataclasses.replace(asked, settings=use.settings), frames)
+        if not record.setup:
+            raise InputError(f"{path} holds frames only: run `stream4d analyze` on it")
+        before = unpack_setup(record.setup)
+        asked = _changed(before, changes)
+        source = raw_frames_of(results, asked.settings.scan) if has_raw_frames(results) else None
+    changed = set(changed_keys(before.settings, asked.settings))
+    use = UseOfSettings(asked.settings, changed)
+    watched = dataclasses.replace(asked, settings=use.settings)
+    if name == "survey" or (source and changed & _OVERRIDES_OF_SURVEY):
+        if source is None:
+            raise InputError("the survey cannot run again: the frames were not kept")
+        record, surveyed = resurveyed(record, source, before, watched, name)
+        asked = dataclasses.replace(surveyed, settings=asked.settings)
+        if name in record.stages:
+            _require_done(name, record.stages[name])
+    else:
+        redo = _rerun_stage if name in known_stages() else _rerun_operator
+        record = redo(name, record, watched, _frames(source, record, asked))
     record = _with_settings(record, name, before, asked, use.unread)
     return Revision(path, name, tuple(changes), basis, record)
 
@@ -127,12 +147,15 @@ def _changed(setup: Setup, changes: Sequence[Layer]) -> Setup:
     return dataclasses.replace(setup, settings=settings, detector_masks=masks)
 
 
-def _frames(path: Path, record: ScanRecord, setup: Setup) -> BlockMapper | None:
-    with Results(path) as results:
-        source = raw_frames_of(results, setup.settings.scan) if has_raw_frames(results) else None
+def _frames(source: StoredSlots | None, record: ScanRecord, setup: Setup) -> BlockMapper | None:
     present = source.present() if source else np.zeros(0, bool)
     threads = Threads(thread_count(setup.settings.workers))
     return frame_mapper(source, present, setup, record.results, threads)
+
+
+def _require_done(name: str, report: StageReport) -> None:
+    if report.status != "done":
+        raise InputError(f"{name} {report.status}, so nothing was changed: {report.reason}")
 
 
 def _rerun_stage(
@@ -143,8 +166,7 @@ def _rerun_stage(
     threads = thread_count(setup.settings.workers)
     scan = Scan(setup, record.results, calibration, frames, record.stages, True, threads)
     report, output = run_stage(name, scan)
-    if report.status != "done":
-        raise InputError(f"{name} {report.status}, so nothing was changed: {report.reason}")
+    _require_done(name, report)
     kept = {key: result for key, result in record.results.items() if key not in outdated}
     return dataclasses.replace(
         record,

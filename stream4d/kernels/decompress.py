@@ -4,6 +4,7 @@ The input comes from a network, so every length and offset is checked before it 
 loops work on addresses rather than arrays, which lets them move 16 or 32 bytes at a time.
 """
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,12 @@ SLACK = 32
 """Bytes past a match that its fast copy may overwrite."""
 STRIP = 32
 """Bytes of each bit plane that are transposed at once."""
+SCANNED = 128
+FEW_PLANES = 3
+"""With no more bit planes in use than this, setting bits one by one beats transposing them."""
 
-_I8, _I32, _I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+_I1, _I8, _I32, _I64 = map(ir.IntType, (1, 8, 32, 64))
+_REPEATS = (np.arange(16) % np.arange(17).clip(1)[:, None]).astype(np.uint8)
 _BYTES, _WORDS = ir.VectorType(_I8, STRIP), ir.VectorType(_I64, STRIP // 8)
 
 
@@ -106,6 +111,26 @@ def _copy16(typing: Any, target: Any, source: Any) -> Any:
 
 
 @intrinsic
+def _repeat16(typing: Any, target: Any, distance: Any) -> Any:
+    """Fill 16 bytes by repeating those that lie `distance` behind, with no branch."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        target, distance = arguments
+        sixteen = ir.VectorType(_I8, 16)
+        table = context.insert_const_bytes(builder.module, _REPEATS.tobytes(), "repeats")
+        row = builder.select(builder.icmp_unsigned("<", distance, _I64(16)), distance, _I64(16))
+        start = builder.add(builder.ptrtoint(table, _I64), builder.mul(row, _I64(16)))
+        order = _load(builder, start, sixteen)
+        source, repeated = _load(builder, builder.sub(target, distance), sixteen), sixteen(None)
+        for lane in map(_I32, range(16)):  # LLVM makes one byte shuffle of this
+            byte = builder.extract_element(source, builder.extract_element(order, lane))
+            repeated = builder.insert_element(repeated, byte, lane)
+        _store(builder, target, repeated)
+
+    return types.void(types.int64, types.int64), emit
+
+
+@intrinsic
 def _fill32(typing: Any, target: Any, word: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         first = builder.insert_element(_WORDS(None), arguments[1], _I32(0))
@@ -149,29 +174,72 @@ def _interleave(builder: Any, rows: list[Any]) -> list[Any]:
     return rows
 
 
-def _strip_unshuffler(element_size: int) -> Any:
-    """Turns `STRIP` bytes of each bit plane into the 8 × `STRIP` elements that they describe."""
+def _strip_unshuffler(element_size: int, used_bytes: int) -> Any:
+    """Turns `STRIP` bytes of each bit plane into the 8 × `STRIP` elements that they describe.
+
+    Only the planes of each element's lowest `used_bytes` are read. The others are zero.
+    """
 
     @intrinsic
     def unshuffle(typing: Any, target: Any, source: Any, plane_bytes: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
             target, source, stride = arguments
-            starts = (builder.mul(stride, _I64(plane)) for plane in range(8 * element_size))
+            starts = (builder.mul(stride, _I64(plane)) for plane in range(8 * used_bytes))
             planes = [_load(builder, builder.add(source, start), _WORDS) for start in starts]
             by_byte = [
                 _transpose_bits(builder, planes[first : first + 8])
                 for first in range(0, len(planes), 8)
             ]
             rows = [row for element in zip(*by_byte, strict=True) for row in element]
+            count = STRIP // used_bytes
+            narrow, wide = (
+                ir.VectorType(ir.IntType(8 * n), count) for n in (used_bytes, element_size)
+            )
             for index, row in enumerate(_interleave(builder, rows)):
-                _store(builder, builder.add(target, _I64(index * STRIP)), row)
+                row = builder.zext(builder.bitcast(row, narrow), wide)
+                _store(builder, builder.add(target, _I64(index * count * element_size)), row)
 
         return types.void(types.int64, types.int64, types.int64), emit
 
     return unshuffle
 
 
-_unshuffle_8bit, _unshuffle_16bit, _unshuffle_32bit = map(_strip_unshuffler, (1, 2, 4))
+def _plane_spreader(element_size: int) -> Any:
+    """Turns 4 bytes of each of the lowest `FEW_PLANES` bit planes into 32 elements."""
+    elements, flags = ir.VectorType(ir.IntType(8 * element_size), 32), ir.VectorType(_I1, 32)
+
+    @intrinsic
+    def spread(typing: Any, target: Any, source: Any, plane_bytes: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            target, source, stride = arguments
+            values = elements(None)
+            for plane in range(FEW_PLANES):
+                bits = _load(builder, builder.add(source, builder.mul(stride, _I64(plane))), _I32)
+                with_bit = builder.or_(values, elements([1 << plane] * 32))
+                values = builder.select(builder.bitcast(bits, flags), with_bit, values)
+            _store(builder, target, values)
+
+        return types.void(types.int64, types.int64, types.int64), emit
+
+    return spread
+
+
+@intrinsic
+def _any_set(typing: Any, address: Any) -> Any:
+    """Whether any of `SCANNED` bytes is set."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        starts = (builder.add(arguments[0], _I64(at)) for at in range(0, SCANNED, STRIP))
+        merged = reduce(builder.or_, [_load(builder, start, _WORDS) for start in starts])
+        wide = ir.IntType(8 * STRIP)
+        return builder.icmp_unsigned("!=", builder.bitcast(merged, wide), wide(0))
+
+    return types.boolean(types.int64), emit
+
+
+_unshuffle_8bit, _unshuffle_16bit, _unshuffle_32bit = (_strip_unshuffler(n, n) for n in (1, 2, 4))
+_widen_16bit, _widen_32bit = (_strip_unshuffler(n, 1) for n in (2, 4))
+_spread_8bit, _spread_16bit, _spread_32bit = map(_plane_spreader, (1, 2, 4))
 
 
 @njit(nogil=True, cache=True)
@@ -185,12 +253,30 @@ def _unshuffle(target: int, source: int, size: int, element_size: int) -> None:
                 value |= (_byte(column + bit * plane_bytes) >> (element & 7) & 1) << bit
             _put_byte(target + index, value)
         return
+    used = size  # in sparse frames, all but the lowest planes are zero
+    while used >= SCANNED and not _any_set(source + used - SCANNED):
+        used -= SCANNED
+    if used <= FEW_PLANES * plane_bytes:
+        for word in range(0, plane_bytes, 4):
+            column = min(word, plane_bytes - 4)
+            if element_size == 1:
+                _spread_8bit(target + 8 * column, source + column, plane_bytes)
+            elif element_size == 2:
+                _spread_16bit(target + 16 * column, source + column, plane_bytes)
+            else:
+                _spread_32bit(target + 32 * column, source + column, plane_bytes)
+        return
+    one_byte = used <= 8 * plane_bytes
     for strip in range(0, plane_bytes, STRIP):
         column = min(strip, plane_bytes - STRIP)  # The last strip overlaps the one before.
         if element_size == 1:
             _unshuffle_8bit(target + 8 * column, source + column, plane_bytes)
+        elif element_size == 2 and one_byte:
+            _widen_16bit(target + 16 * column, source + column, plane_bytes)
         elif element_size == 2:
             _unshuffle_16bit(target + 16 * column, source + column, plane_bytes)
+        elif one_byte:
+            _widen_32bit(target + 32 * column, source + column, plane_bytes)
         else:
             _unshuffle_32bit(target + 32 * column, source + column, plane_bytes)
 
@@ -210,7 +296,9 @@ def _long_length(at: int, end: int) -> tuple[int, int]:
 @njit(inline="always")
 def _copy_match(out: int, distance: int, length: int, has_slack: bool) -> None:
     """Repeat what lies `distance` behind `out`. A match may overlap its own output."""
-    if has_slack and distance >= 16 and length <= 32:
+    if has_slack and length <= 16:  # most matches, whose distances no predictor can guess
+        _repeat16(out, distance)
+    elif has_slack and distance >= 16 and length <= 32:
         _copy16(out, out - distance)
         _copy16(out + 16, out + 16 - distance)
     elif has_slack and distance in (1, 2, 4):
@@ -220,8 +308,13 @@ def _copy_match(out: int, distance: int, length: int, has_slack: bool) -> None:
             word = _uint16(out - 2) * 0x0001000100010001
         else:
             word = _uint32(out - 4) * 0x0000000100000001
-        for done in range(0, length, 32):
-            _fill32(out + done, word)
+        done = 0
+        while done + 128 < length:
+            for part in range(0, 128, 32):
+                _fill32(out + done + part, word)
+            done += 128
+        for rest in range(done, length, 32):
+            _fill32(out + rest, word)
     else:
         # Each copy doubles the stretch that can be repeated without overlap.
         source, stop = out - distance, out + length

@@ -11,7 +11,7 @@ import pytest
 
 import stream4d
 from stream4d.finalize.rerun import prepare_rerun, save_revision
-from support.cubes import crystal
+from support.cubes import assert_same_results, crystal
 
 WRITER = """
 import sys, h5py
@@ -131,3 +131,30 @@ def test_a_rotation_given_to_strain_is_applied_and_stored(path):
         assert results.settings["calibration"]["rotation_deg"] == 33
         assert results.calibration.rotation_deg == 33
         assert not [warning for warning in results.warnings if "not applied" in warning]
+
+
+@pytest.mark.parametrize("step", ["survey", "calibration", "images"])
+def test_overriding_the_survey_remakes_all_that_rests_on_it(path, cube, tmp_path, step):
+    with stream4d.load(path) as results:
+        before, reflection = results["image_bf"], results.peaks(0, 0)[1]
+    place = [float(reflection["qx"]), float(reflection["qy"])]
+    change = {"beam.origin": place, "probe.radius": 4.5}
+    settings = {"analyses": ["strain"], **change}
+    direct = stream4d.analyze(cube, tmp_path / "direct.emd", settings, report=False)
+    with direct, stream4d.rerun(path, step, change) as results:
+        assert_same_results(results, direct)
+        origin = [results["origin_x"][0, 0], results["origin_y"][0, 0]]
+        assert origin == pytest.approx(place, abs=0.3)
+        assert not np.allclose(results["image_bf"], before)
+        assert (results.settings, results.warnings) == (direct.settings, direct.warnings)
+        assert results.stats["beam_x"] == direct.stats["beam_x"]
+        assert results.survey.decisions["origin"].given
+
+
+def test_results_that_no_longer_apply_go_with_the_old_survey(path):
+    with stream4d.rerun(path, "survey", {"disks.enabled": False}) as results:
+        assert not {"peaks", "bvm", "strain_exx"} & set(results)
+        assert results.stages["strain"].status == "skipped"
+    with stream4d.rerun(path, "strain", {"disks.enabled": True}) as results:
+        assert {"peaks", "bvm", "strain_exx"} <= set(results)
+        assert "disks_off_because" not in results.stats

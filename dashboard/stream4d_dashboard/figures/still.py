@@ -18,20 +18,25 @@ from stream4d_dashboard.figures.colours import (
     visible_part,
 )
 from stream4d_dashboard.figures.kinds import Chart, Figure, Limits, Picture
-from stream4d_dashboard.figures.markup import clipped, html, join, number
+from stream4d_dashboard.figures.markup import NOTHING, clipped, html, join, number
 
 _WIDTH, _HEIGHT, _LEFT, _BOTTOM, _MARGIN = 560, 280, 58, 40, 10
 
 
-def still(figure: Figure, pixels: int) -> Markup:
-    """A whole figure, with about `pixels` of detail along a side."""
+def still(
+    figure: Figure, pixels: int, *, overlay: Markup = NOTHING, key: Markup | None = None
+) -> Markup:
+    """A whole figure, with about `pixels` of detail along a side.
+
+    A picture may have an `overlay`, and a `key` in place of its colour bar.
+    """
     if isinstance(figure, Picture):
         scale, window = choose_scale(figure), figure.whole
         values = visible_part(figure, window, pixels, quick=False)
-        image = _png(colour_indices(values, figure, scale), palette(figure.colours))
+        image = png(colour_indices(values, figure, scale), palette(figure.colours))
         body = html('<img alt="{}" src="{}">', clipped(figure.title, 80), image)
-        body = markup.framed(body, markup.annotations(figure, window), window)
-        body += markup.colour_key(figure, scale)
+        body = markup.framed(body, overlay + markup.annotations(figure, window), window)
+        body += markup.colour_key(figure, scale) if key is None else key
     elif isinstance(figure, Chart):
         body = _svg(figure, pixels) + markup.chart_key(figure)
     else:
@@ -41,7 +46,8 @@ def still(figure: Figure, pixels: int) -> Markup:
     return html(template, kind, clipped(figure.key), markup.caption(figure), body)
 
 
-def _png(indices: np.ndarray, colours: np.ndarray) -> str:
+def png(indices: np.ndarray, colours: np.ndarray) -> str:
+    """A data URL of the image whose pixels are these rows of the RGBA colours."""
     if len(colours) > 256:
         image = Image.fromarray(colours[indices])
     else:
