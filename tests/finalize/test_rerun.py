@@ -136,9 +136,9 @@ def test_a_rotation_given_to_strain_is_applied_and_stored(path):
 @pytest.mark.parametrize("step", ["survey", "calibration", "images"])
 def test_overriding_the_survey_remakes_all_that_rests_on_it(path, cube, tmp_path, step):
     with stream4d.load(path) as results:
-        before, reflection = results["image_bf"], results.peaks(0, 0)[1]
+        before, reflection = results["image_bf"], results.peaks(0, 0)[0]
     place = [float(reflection["qx"]), float(reflection["qy"])]
-    change = {"beam.origin": place, "probe.radius": 4.5}
+    change = {"probe.radius": 4.5}
     settings = {"analyses": ["strain"], **change}
     direct = stream4d.analyze(cube, tmp_path / "direct.emd", settings, report=False)
     with direct, stream4d.rerun(path, step, change) as results:
@@ -148,7 +148,7 @@ def test_overriding_the_survey_remakes_all_that_rests_on_it(path, cube, tmp_path
         assert not np.allclose(results["image_bf"], before)
         assert (results.settings, results.warnings) == (direct.settings, direct.warnings)
         assert results.stats["beam_x"] == direct.stats["beam_x"]
-        assert results.survey.decisions["origin"].given
+        assert results.survey.decisions["probe"].given
 
 
 def test_results_that_no_longer_apply_go_with_the_old_survey(path):

@@ -88,13 +88,13 @@ def test_other_files_are_refused(path, tmp_path):
     (tmp_path / "short.emd").write_bytes(path.read_bytes()[:50_000])
     h5py.File(tmp_path / "foreign.emd", "w").close()
     with h5py.File(path, "r+") as file:
-        file.attrs["stream4d_format"] = 2
+        file.attrs["stream4d_format"] = 3
     causes = {
         "text": "cannot be read",
         "short": "cannot be read",
         "foreign": "no stream4d results",
         "absent": "does not exist",
-        "scan": "version 2.*upgrade",
+        "scan": "version 3.*upgrade",
     }
     for name, cause in causes.items():
         with pytest.raises(InputError, match=cause):

@@ -24,12 +24,17 @@ def cube():
     return crystal((10, 12))
 
 
+def recorded(folder):
+    workspace = Workspace(folder)
+    return workspace.recorded(workspace.plan())
+
+
 def send_part(camera, cube, count, out):
     """Send a scan's first frames, and wait until they are on disk."""
     camera.start("cut", cube.shape, settings={"scan": {"timeout": 600}})
     camera.frames("cut", 0, cube.reshape(-1, *cube.shape[2:])[:count])
     folder = wait_for(lambda: next(out.glob("*.partial"), None))
-    wait_for(lambda: (w := Workspace(folder)).holds_scan() and w.recorded(w.plan())[:count].all())
+    wait_for(lambda: Workspace(folder).holds_scan() and recorded(folder)[:count].all())
 
 
 def assert_holds_part(path, cube, count):
@@ -66,7 +71,7 @@ def test_the_next_live_finalises_a_scan_killed_while_its_file_was_written(tmp_pa
             helper.suspend()
         camera.frames("cut", 119, cube[-1, -1:])
         (folder,) = out.glob("*.partial")
-        wait_for(lambda: Workspace(folder).journal.filled(120).all())
+        wait_for(lambda: recorded(folder).all())
         process.kill()
         for helper in helpers:
             helper.kill()
@@ -146,7 +151,9 @@ def test_two_processes_share_a_folder(tmp_path, cube):
 
 
 @posix
-def test_a_failing_disk_keeps_what_was_written(tmp_path):
+@pytest.mark.parametrize("compression", ["none", "auto"])
+def test_a_failing_disk_keeps_what_was_written(tmp_path, compression):
+    """No file may pass 16 MB. Compressed, the finished file fits all the same."""
     import resource
 
     def limit():
@@ -155,13 +162,22 @@ def test_a_failing_disk_keeps_what_was_written(tmp_path):
     cube = (numbered(400, (128, 256)) + 1).reshape(20, 20, 128, 256)
     with (
         WireCamera() as camera,
-        live(camera.address, tmp_path, "--scans", 1, preexec_fn=limit) as process,
+        live(
+            camera.address,
+            tmp_path,
+            "--scans",
+            1,
+            "--set",
+            f"record.compression={compression}",
+            preexec_fn=limit,
+        ) as process,
     ):
         camera.scan("big", cube)
-        output = process.finish(status=1)
+        output = process.finish(status=int(compression == "none"))
     assert "DISK FAILURE" in output
-    assert "stream4d recover" in output
-    run("recover", tmp_path)
+    if compression == "none":
+        assert "stream4d recover" in output
+        run("recover", tmp_path)
     results = stream4d.load(*files(tmp_path))
     np.testing.assert_array_equal(results["image_total"], cube.sum(axis=(2, 3)))
     kept = results.datacube[:, :, -1, -1] == cube[..., 0, 0]

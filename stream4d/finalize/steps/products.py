@@ -69,7 +69,8 @@ def _resume(
     if surveyed and surveyed.setup.settings != plan.settings:
         surveyed = None
     setup = settle(plan, source, readable, surveyed, strict=job.source is not None)
-    if surveyed and setup is surveyed.setup:
+    if surveyed and products and setup.beam is surveyed.setup.beam:
+        products.setup = setup  # the same frames and probe, with the whole scan's verdict
         return products
     if products:
         job.workspace.log("the whole scan called for another setup, so it was processed again")
