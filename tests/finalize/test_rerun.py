@@ -148,7 +148,7 @@ def test_overriding_the_survey_remakes_all_that_rests_on_it(path, cube, tmp_path
         assert not np.allclose(results["image_bf"], before)
         assert (results.settings, results.warnings) == (direct.settings, direct.warnings)
         assert results.stats["beam_x"] == direct.stats["beam_x"]
-        assert results.survey.decisions["probe"].given
+        assert results.stats["probe_source"] == "synthetic"
 
 
 def test_results_that_no_longer_apply_go_with_the_old_survey(path):
