@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from stream4d.analysis.calibration.rotation import skewness
+from stream4d.analysis.calibration.half_turn import skewness
 from stream4d.analysis.calibration.surface import fit_surface, floor_surface, weighted_surface
 from stream4d.model.errors import InputError
 
@@ -23,7 +23,7 @@ def remove_descan(
     fit = fit_surface(measured, max_degree=max_degree)
     deflection = measured - fit.values
     power = float(np.nanmean(deflection**2))
-    mostly_vacuum = fit.scatter**2 <= 0.1 * power
+    mostly_vacuum = fit.stepped or fit.scatter**2 <= 0.1 * power
     periods = _periods(deflection, power)
     if not mostly_vacuum and periods > 2.5:
         # Fine detail everywhere: atoms cut by the scan's edge would tilt a plain fit, so taper it.

@@ -16,6 +16,7 @@ from stream4d.kernels.reduction import (
     reduce_frames,
 )
 from stream4d.model.batch import Points
+from stream4d.model.setup import Setup
 
 CACHE_LINE = 64
 BAND_SUM_BYTES = 65536
@@ -40,6 +41,12 @@ class Reduced(NamedTuple):
     """(detectors, frames)."""
 
 
+def camera_offset(setup: Setup) -> float:
+    """What the survey found a pixel to read with no electrons; 0 if that is taken off."""
+    corrected = setup.correction.dark is not None or setup.correction.counting
+    return 0.0 if corrected else setup.beam.dark_level
+
+
 class Reducer:
     """Sums frames over fixed detectors. Sums of integers are exact. Safe to share among threads.
 
@@ -47,10 +54,21 @@ class Reducer:
     ----------
     masks
         An image per detector: boolean, or a weight for each pixel.
+    pedestal
+        A frame with no electrons. It is left out of the centre of mass, and of nothing else.
     """
 
-    def __init__(self, masks: Sequence[np.ndarray], frame_shape: tuple[int, int]) -> None:
+    def __init__(
+        self,
+        masks: Sequence[np.ndarray],
+        frame_shape: tuple[int, int],
+        pedestal: np.ndarray | None = None,
+    ) -> None:
         self._rows, self._cols = frame_shape
+        self._pedestal = None
+        if pedestal is not None and pedestal.any():
+            terms = np.stack([np.ones(frame_shape), *np.indices(frame_shape)])
+            self._pedestal = (terms * pedestal).sum(axis=(1, 2))[:, None]
         self._padded_cols = -(-self._cols // LANES) * LANES
         self._weights = {i: mask.ravel() for i, mask in enumerate(masks) if mask.dtype != bool}
         flat = np.zeros((len(masks), self._rows * self._cols), bool)
@@ -90,11 +108,15 @@ class Reducer:
             np.subtract(sums[TOTAL], sums[row], out=sums[row])
         for index, weights in self._weights.items():
             sums[FIRST_DETECTOR + index] = np.einsum("np,p->n", frames.reshape(count, -1), weights)
-        reduced = _finish(sums)
+        net = None if self._pedestal is None else sums[: COLUMN_MOMENT + 1] - self._pedestal
+        reduced, com = _finish(sums), sums[ROW_MOMENT : COLUMN_MOMENT + 1]
         if floor < 0:
-            # Only noise about zero can put the centre of mass off the detector.
-            com = sums[ROW_MOMENT : COLUMN_MOMENT + 1]
-            com[:, (np.abs((com.T + 0.5) / shape - 0.5) > 0.5).any(axis=1)] = np.nan
+            com[:, ~_on_detector(com, shape)] = np.nan
+        if net is not None:
+            _finish(net)
+            # A frame that is too faint to stand out from the pedestal is not thereby lost.
+            better = _on_detector(net[ROW_MOMENT:], shape) & (reduced.total != 0)
+            np.copyto(com, net[ROW_MOMENT:], where=better)
         return reduced
 
     def events(
@@ -142,6 +164,11 @@ def _finish(sums: np.ndarray) -> Reduced:
     com = sums[ROW_MOMENT : COLUMN_MOMENT + 1]
     com /= np.where(total > 0, total, np.nan)
     return Reduced(total, com[0], com[1], sums[FIRST_DETECTOR:])
+
+
+def _on_detector(com: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Only noise about zero can put a centre of mass off the detector."""
+    return np.asarray((np.abs((com.T + 0.5) / shape - 0.5) <= 0.5).all(axis=1))
 
 
 def _readable(frames: np.ndarray) -> np.ndarray:

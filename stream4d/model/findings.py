@@ -35,8 +35,8 @@ class Focus:
     ----------
     significance
         Standard deviations by which the signal that they explain beats noise.
-    settles_rotation
-        Whether the fit improved the orientation, and surely enough for the calibration.
+    defocus_reversed
+        Whether a given defocus would fit clearly better with the other sign.
     inputs
         The settings and calibration that it holds for. If one changes, it is out of date.
     """
@@ -47,7 +47,7 @@ class Focus:
     significance: float = 0.0
     rotation_deg: float | None = None
     flip: bool | None = None
-    settles_rotation: bool = False
+    defocus_reversed: bool = False
     inputs: dict[str, float | bool | None] = field(default_factory=dict)
 
 
@@ -62,7 +62,10 @@ class Geometry(Findings):
     no_phase_reason
         Why the centre of mass cannot be the gradient of a phase. Empty when it may be.
     curl_rotation_deg, curl_flip
-        The orientation of least curl: the best guess where the rotation is unknown.
+        The orientation of least curl. Where the rotation is unknown it is the best guess, unless
+        the focus has one.
+    rotation_doubt
+        Why a best guess is no more than that, and the settings that would choose its rival.
     focus
         None where ptychography does not apply.
     """
@@ -76,6 +79,7 @@ class Geometry(Findings):
     rotation_source: str = "none"
     curl_rotation_deg: float | None = None
     curl_flip: bool = False
+    rotation_doubt: str = ""
     focus: Focus | None = None
 
 

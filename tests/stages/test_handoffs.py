@@ -117,8 +117,7 @@ def test_warnings_describe_the_rotation_that_the_focus_showed(scans):
     assert angle_between(scan.calibration.rotation_deg, ROTATION) < 1
     assert scan.stages["calibration"].values["rotation_source"] == "defocus"
     said = [text for report in scan.stages.values() for text in report.warnings]
-    (about_rotation,) = [text for text in said if "rotation" in text]
-    assert f"it is {scan.calibration.rotation_deg:.1f}°" in about_rotation
+    assert not [text for text in said if "rotation" in text]
 
 
 def test_the_focus_is_fitted_once_and_only_for_ptychography(scans, monkeypatch):

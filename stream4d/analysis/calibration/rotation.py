@@ -4,14 +4,19 @@ The deflection is the gradient of the phase, so in the right axes it has no curl
 the image of most contrast. Vectors are handled as complex numbers, x + iy.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import fft, ndimage
 
+from stream4d.analysis.calibration.half_turn import HalfTurn, absorption_odds, skewness_odds
+
 MIN_SIGNIFICANCE = 4.5
 """Standard deviations by which an answer must beat chance, or its rival."""
 MIN_COHERENCE = 0.3
+"""The share of the signal that must be free of curl. Diffraction contrast gives less."""
+SMOOTHING = (0.0, 1.0, 2.0, 4.0)
+"""Positions. The width at which the signal stands out most from the noise is used."""
 MAX_SIDE = 512
 """Positions along each axis that are looked at: more would add time, not accuracy."""
 
@@ -30,6 +35,8 @@ class Rotation:
         Why the guess cannot be relied on. Empty when it can.
     has_contrast
         Whether there was any signal to measure.
+    half_turn
+        The evidence for this angle against the opposite one, if it comes from phase contrast.
     """
 
     angle_deg: float
@@ -37,22 +44,17 @@ class Rotation:
     confidence: float
     doubt: str = ""
     has_contrast: bool = True
+    half_turn: HalfTurn = field(default_factory=HalfTurn)
 
 
+MIRROR_DOUBT = "it is ambiguous: a mirrored detector fits the phase contrast as well"
+HALF_TURN_DOUBT = "it is ambiguous by 180°: the data do not show the sign of the phase"
 NO_CONTRAST = Rotation(0.0, False, 0.0, "the centre of mass shows no phase contrast", False)
 
 
 def wrapped_angle(angle_deg: float) -> float:
     """The same direction in (−180, 180]."""
     return float(180 - (180 - angle_deg) % 360)
-
-
-def skewness(values: np.ndarray) -> float:
-    """The third standardised moment of the finite values; 0 if they do not vary."""
-    centered = values[np.isfinite(values)]
-    centered = centered - centered.mean()
-    variance = np.mean(centered**2)
-    return float(np.mean(centered**3) / variance**1.5) if variance > 0 else 0.0
 
 
 def rotation_from_curl(
@@ -62,6 +64,7 @@ def rotation_from_curl(
     flip: bool | None = None,
     angle_deg: float | None = None,
     dark_field: np.ndarray | None = None,
+    bright_field: np.ndarray | None = None,
 ) -> Rotation:
     """The orientation in which the centre of mass has least curl.
 
@@ -71,11 +74,12 @@ def rotation_from_curl(
         Deflections over the scan in detector axes, descan and ellipse undone. NaN where missing.
     flip, angle_deg
         Whichever is already known.
-    dark_field
-        An annular dark-field image. Curl cannot tell θ from θ + 180°; the tie is broken by
-        atoms being sparse and positive (skewness) and, given this image, bright in it.
+    dark_field, bright_field
+        Images of the scan. Curl cannot tell θ from θ + 180°; the tie is broken by atoms being
+        sparse and positive (skewness), and by dense matter being bright in the first of these
+        images and dark in the second.
     """
-    return _measure(com_x, com_y, flip, angle_deg, dark_field, integrate=False)
+    return _measure(com_x, com_y, flip, angle_deg, (bright_field, dark_field), integrate=False)
 
 
 def rotation_from_contrast(
@@ -85,9 +89,10 @@ def rotation_from_contrast(
     flip: bool | None = None,
     angle_deg: float | None = None,
     dark_field: np.ndarray | None = None,
+    bright_field: np.ndarray | None = None,
 ) -> Rotation:
     """The orientation in which the integrated phase varies most. See `rotation_from_curl`."""
-    return _measure(com_x, com_y, flip, angle_deg, dark_field, integrate=True)
+    return _measure(com_x, com_y, flip, angle_deg, (bright_field, dark_field), integrate=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +110,7 @@ def _measure(
     com_y: np.ndarray,
     flip: bool | None,
     angle_deg: float | None,
-    dark_field: np.ndarray | None,
+    images: tuple[np.ndarray | None, np.ndarray | None],
     *,
     integrate: bool,
 ) -> Rotation:
@@ -117,8 +122,8 @@ def _measure(
     known = np.isfinite(sources[False])
     if known.sum() < 9 or np.abs(sources[False][known]).max() < 1e-9:
         return NO_CONTRAST
-    widths = [width for width in (0.0, 1.0, 2.0, 4.0) if width <= min(x.shape) / 10]
-    significance, samples, sigma, pair = max(
+    widths = [width for width in SMOOTHING if width <= min(x.shape) / 10]
+    significance, samples, pair = max(
         (_compare(sources, known, sigma, flip, angle_deg) for sigma in widths),
         key=lambda trial: trial[0],
     )
@@ -134,15 +139,19 @@ def _measure(
         potential = _potential(np.where(known, sources[best.flip], 0))
         angle, confidence = _alignment(potential, angle_deg)
     density = np.where(known, -(best.source * np.exp(1j * angle)).real, np.nan)
-    bright = None if dark_field is None else dark_field[region][1:-1, 1:-1]
-    sign = 1 if angle_deg is not None else _sign(density, bright, sigma, samples)
-    doubt = ""
-    if not mirror_known:
-        doubt = "it is ambiguous: a mirrored detector fits the phase contrast as well"
-    elif sign == 0:
-        doubt = "it is ambiguous by 180°: the phase is as often high as low"
-    angle = wrapped_angle(np.degrees(angle) + (180 if sign < 0 else 0))
-    return Rotation(angle, best.flip, float(np.clip(confidence, 0, 1)), doubt)
+    deflection = (y + 1j * x if best.flip else x + 1j * y) * np.exp(1j * angle)
+    bright, dark = (None if image is None else image[region] for image in images)
+    evidence = HalfTurn(skewness_odds(density, samples), absorption_odds(deflection, bright, dark))
+    if angle_deg is None and evidence.log_odds < 0:
+        angle, evidence = angle + np.pi, evidence.reversed()
+    doubt = "" if angle_deg is not None or not evidence.is_open else HALF_TURN_DOUBT
+    return Rotation(
+        wrapped_angle(np.degrees(angle)),
+        best.flip,
+        float(np.clip(confidence, 0, 1)),
+        doubt if mirror_known else MIRROR_DOUBT,
+        half_turn=evidence,
+    )
 
 
 def _best_known_region(known: np.ndarray) -> tuple[slice, ...]:
@@ -154,9 +163,9 @@ def _best_known_region(known: np.ndarray) -> tuple[slice, ...]:
     return tuple(spans)
 
 
-def _source(field: np.ndarray) -> np.ndarray:
+def _source(vectors: np.ndarray) -> np.ndarray:
     """Divergence + i curl. Simpson's weights across each difference make the stencil isotropic."""
-    down, right = field[2:] - field[:-2], field[:, 2:] - field[:, :-2]
+    down, right = vectors[2:] - vectors[:-2], vectors[:, 2:] - vectors[:, :-2]
     along_x = down[:, :-2] + 4 * down[:, 1:-1] + down[:, 2:]
     along_y = right[:-2] + 4 * right[1:-1] + right[2:]
     return (along_x - 1j * along_y) / 12
@@ -168,8 +177,8 @@ def _compare(
     sigma: float,
     flip: bool | None,
     angle_deg: float | None,
-) -> tuple[float, float, float, list[_Candidate]]:
-    """Significance, independent samples, smoothing, and both handednesses, the better first."""
+) -> tuple[float, float, list[_Candidate]]:
+    """Significance, independent samples, and both handednesses, the better first."""
     pair = []
     for mirrored, source in sources.items():
         source = np.where(known, source - source[known].mean(), 0)
@@ -177,8 +186,8 @@ def _compare(
             source = ndimage.gaussian_filter(source, sigma, mode="constant", truncate=3)
         pair.append(_Candidate(mirrored, source, *_alignment(source, angle_deg)))
     pair.sort(key=lambda c: -c.coherence if flip is None else c.flip != flip)
-    samples = _independent_samples(pair[0].source, int(known.sum()))
-    return _lead(pair[0].coherence, 0.0, samples), samples, sigma, pair
+    samples = independent_samples(pair[0].source, int(known.sum()))
+    return _lead(pair[0].coherence, 0.0, samples), samples, pair
 
 
 def _lead(coherence: float, rival: float, samples: float) -> float:
@@ -194,7 +203,7 @@ def _alignment(source: np.ndarray, angle_deg: float | None) -> tuple[float, floa
     return float(angle), float((total * np.exp(2j * angle)).real)
 
 
-def _independent_samples(source: np.ndarray, known: int) -> float:
+def independent_samples(source: np.ndarray, known: int) -> float:
     """Positions over the correlation area. Only nearby lags count: a lattice repeats for ever."""
     lags = fft.ifft2(np.abs(fft.fft2(source)) ** 2)
     lags = (lags / (lags[0, 0] + 1e-300)).ravel()
@@ -214,26 +223,3 @@ def _potential(source: np.ndarray) -> np.ndarray:
     squared = rows[:, None] ** 2 + cols**2
     floor = (2 / min(source.shape)) ** 2
     return fft.ifft2(fft.fft2(source * taper) * squared / (squared**2 + floor**2))
-
-
-def _sign(density: np.ndarray, dark_field: np.ndarray | None, sigma: float, samples: float) -> int:
-    """1 if the phase's negative Laplacian looks like atoms, −1 if like holes, else 0."""
-    skew = skewness(density)
-    skewed = abs(skew) > np.clip(2.5 * np.sqrt(6 / samples), 0.15, 0.6)
-    agreement = 0.0 if dark_field is None else _agreement(density, dark_field, sigma)
-    # Defocus reverses the contrast of both images alike, so the dark field outranks the skewness.
-    if abs(agreement) > max(0.5 if skewed else 0.3, MIN_SIGNIFICANCE / np.sqrt(samples)):
-        return int(np.sign(agreement))
-    return int(np.sign(skew)) if skewed else 0
-
-
-def _agreement(density: np.ndarray, dark_field: np.ndarray, sigma: float) -> float:
-    """Correlation with the dark field's own Laplacian, from which thickness has dropped out."""
-    known = np.isfinite(density) & np.isfinite(dark_field)
-    if known.sum() < 9:
-        return 0.0
-    level = np.where(known, dark_field - np.median(dark_field[known]), 0.0)
-    sharp = -ndimage.gaussian_laplace(level, max(sigma, 1.0))[known]
-    if not sharp.std() > 1e-6 * np.abs(dark_field[known]).max():
-        return 0.0
-    return float(np.corrcoef(sharp, density[known])[0, 1])

@@ -4,11 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stream4d.analysis.calibration.domains import Domains, find_domains
+from stream4d.analysis.sampling import spread
 from stream4d.model.errors import InputError
 
 SHAPES = ("constant", "plane", "parabola")
 MAX_POINTS = 4096
+MAX_BINNED = 2**16
+"""Positions that are fitted, and that are binned: more would add time, not accuracy."""
 TILES = 6
+"""Regions along each axis, between which a higher degree must explain the variation."""
+MAJORITY = 0.62
+"""A level that this share of the scan has is the baseline, so a third of the scan may be wrong.
+Where none has it, as between domains, the baseline is the mean."""
+CELLS = (32, 16, 8)
+"""Along each axis, when domains are sought: enough for narrow stripes, then for a faint wall."""
 _POWERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
 _RAYLEIGH_MEDIAN = 1.1774
 
@@ -27,16 +37,22 @@ class Surface:
         Standard deviation of one component about the fit, outliers aside.
     inliers
         Share of the measured positions that agree with the fit.
+    stepped
+        Whether what the fit leaves is flat domains with walls between them.
     """
 
     values: np.ndarray
     degree: int
     scatter: float
     inliers: float
+    stepped: bool = False
 
 
 def fit_surface(measured: np.ndarray, *, degree: int | None = None, max_degree: int = 2) -> Surface:
-    """Fit a polynomial to a map of vectors, up to half of which may be wrong.
+    """Fit a polynomial to a map of vectors, a third of which may be wrong.
+
+    Descan has the same slope on both sides of a domain wall, and takes no step at it. Where the map
+    is made of flat domains, the slopes therefore come from within the domains alone.
 
     Parameters
     ----------
@@ -55,9 +71,43 @@ def fit_surface(measured: np.ndarray, *, degree: int | None = None, max_degree: 
         if rows.size > (terms if higher == 1 else 3 * terms):
             trial = _Trial(higher, rows, cols, points, shape)
             best = trial if trial.beats(best) else best
-    scatter = float(np.median(best.distance)) / _RAYLEIGH_MEDIAN
-    inliers = float(np.mean(best.distance <= max(4 * scatter, 0.05)))
-    return Surface(_evaluate(best.powers, best.coefficients, shape), best.degree, scatter, inliers)
+    plain = Surface(
+        _evaluate(best.powers, best.coefficients, shape), best.degree, *_scatter(best.distance)
+    )
+    if best.is_noise and plain.inliers > MAJORITY:
+        return plain
+    degrees = range(max_degree + 1) if degree is None else [degree]
+    choices = [_powers(each, rows, cols)[1:] for each in degrees]
+    domains = _clearest_domains(measured, choices)
+    if domains is None:
+        return plain
+    slopes = _evaluate(choices[domains.choice], domains.coefficients, shape)
+    left = points - slopes[:, rows, cols].T
+    level = _robust_coefficients(np.ones((len(left), 1)), left, MAJORITY)[0]
+    scatter = _scatter(np.hypot(*(left - level).T))
+    return Surface(slopes + level[:, None, None], degrees[domains.choice], *scatter, stepped=True)
+
+
+def _scatter(distance: np.ndarray) -> tuple[float, float]:
+    """The standard deviation, and the share of the points within four of it or 0.05 px."""
+    scatter = float(np.median(distance)) / _RAYLEIGH_MEDIAN
+    return scatter, float(np.mean(distance <= max(4 * scatter, 0.05)))
+
+
+def _clearest_domains(measured: np.ndarray, choices: list[list[tuple[int, int]]]) -> Domains | None:
+    """The domains in whichever binning of the map shows their walls best."""
+    shape, known = measured.shape[1:], np.flatnonzero(np.isfinite(measured).all(axis=0))
+    rows, cols = np.divmod(spread(known, MAX_BINNED), shape[1])
+    side, every = np.sqrt((np.ptp(rows) + 1) * (np.ptp(cols) + 1)), choices[-1]
+    maps, found = [*measured[:, rows, cols], *_terms(every, rows, cols, shape)], []
+    for size in np.unique(np.ceil(side / np.array(CELLS)).astype(int)):
+        cells = rows // size * shape[1] + cols // size
+        counts = np.bincount(cells)
+        (filled,) = np.nonzero(counts)
+        means = np.transpose([np.bincount(cells, each)[filled] / counts[filled] for each in maps])
+        designs = [means[:, [2 + every.index(power) for power in powers]] for powers in choices]
+        found.append(find_domains(np.transpose(np.divmod(filled, shape[1])), means[:, :2], designs))
+    return max(filter(None, found), key=lambda domains: domains.clarity, default=None)
 
 
 def weighted_surface(measured: np.ndarray, weights: np.ndarray, *, degree: int) -> np.ndarray:
@@ -83,13 +133,9 @@ def floor_surface(image: np.ndarray, *, degree: int, below: float = 0.05) -> np.
 
 
 def _some_positions(known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    rows, cols = np.nonzero(known)
-    if rows.size == 0:
+    if not known.any():
         raise InputError("there is no measured position to fit")
-    if rows.size <= MAX_POINTS:
-        return rows, cols
-    chosen = np.random.default_rng(0).choice(rows.size, MAX_POINTS, replace=False)
-    return rows[chosen], cols[chosen]
+    return np.divmod(spread(np.flatnonzero(known), MAX_POINTS), known.shape[1])
 
 
 def _powers(degree: int, rows: np.ndarray, cols: np.ndarray) -> list[tuple[int, int]]:
@@ -120,8 +166,8 @@ def _solve(design: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.nd
     return np.linalg.lstsq(weighted @ design, weighted @ points, rcond=1e-10)[0]
 
 
-def _robust_coefficients(design: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Least median of squares to start, then Tukey's biweight."""
+def _robust_coefficients(design: np.ndarray, points: np.ndarray, share: float = 0.5) -> np.ndarray:
+    """Least median of squares to start, then Tukey's biweight, scaled to keep at least `share`."""
     count, terms = design.shape
     if count <= 2 * terms:
         return _solve(design, points, np.ones(count))
@@ -134,7 +180,7 @@ def _robust_coefficients(design: np.ndarray, points: np.ndarray) -> np.ndarray:
     coefficients = trials[np.partition(misses, rank, axis=1)[:, rank].argmin()]
     for _ in range(12):
         distance = np.hypot(*(points - design @ coefficients).T)
-        scale = np.median(distance) / _RAYLEIGH_MEDIAN * (1 + 5 / (count - terms))
+        scale = np.quantile(distance, share) / _RAYLEIGH_MEDIAN * (1 + 5 / (count - terms))
         weights = np.clip(1 - (distance / max(5.1 * scale, 1e-3)) ** 2, 0, None) ** 2
         coefficients = _solve(design, points, weights)
     return coefficients

@@ -61,6 +61,8 @@ class BrightField:
         (2, rows, columns), in pixels.
     radius
         Pixels, once `ellipse` has made the disk round.
+    offset
+        What a pixel reads with no electrons.
     """
 
     def __init__(
@@ -71,9 +73,10 @@ class BrightField:
         radius: float,
         ellipse: np.ndarray,
         bad_pixels: np.ndarray,
+        offset: float = 0.0,
     ) -> None:
         self.read, self.usable, self.radius = read, usable, radius
-        self.ellipse, self.bad_pixels = ellipse, bad_pixels
+        self.ellipse, self.bad_pixels, self.offset = ellipse, bad_pixels, offset
         self.center = origins[:, usable].mean(axis=1)
         # Rounding lets a still beam be read without interpolation.
         shifts = np.where(usable.ravel(), origins.reshape(2, -1) - self.center[:, None], 0)
@@ -119,7 +122,7 @@ class BrightField:
         holes, donors = nearest_good(self.bad_pixels)
         reach = 1.2 * self.radius + binning + np.abs(shifts).max() + 2
         lit = np.hypot(holes // width - self.center[0], holes % width - self.center[1]) < reach
-        holes, donors = holes[lit], donors[lit]
+        holes, donors, offset = holes[lit], donors[lit], self.offset * binning**2
 
         def gather(batch: Batch) -> Block:
             frames = batch.frames.reshape(len(batch.positions), -1)
@@ -128,6 +131,8 @@ class BrightField:
                 frames[:, holes] = frames[:, donors]
             block = np.empty((corners.size, len(frames)), np.float32)
             gather_bins(frames, width, corners, binning, shifts[batch.positions], block)
+            if offset:
+                block -= offset
             return batch.positions, block
 
         return gather

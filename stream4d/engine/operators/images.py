@@ -3,7 +3,7 @@
 from typing import Any
 
 from stream4d.analysis.detectors import detector_masks
-from stream4d.analysis.reduction import Reducer
+from stream4d.analysis.reduction import Reducer, camera_offset
 from stream4d.engine.operator import Operator, Output
 from stream4d.model.batch import Batch
 from stream4d.model.setup import Setup
@@ -19,7 +19,11 @@ class Images(Operator):
         super().__init__(setup)
         masks = detector_masks(setup)
         self._names = [f"image_{name}" for name in masks]
-        self._reducer = Reducer(list(masks.values()), setup.frame_shape)
+        # Bad and blank pixels read zero, whatever the camera's offset.
+        blank = setup.survey.mask.blank
+        dead = setup.bad_pixels if blank is None else setup.bad_pixels | blank
+        pedestal = camera_offset(setup) * ~dead
+        self._reducer = Reducer(list(masks.values()), setup.frame_shape, pedestal)
         units = "electrons" if setup.correction.counting else "counts"
         self.outputs = {
             **{name: Output("scan", units) for name in ("image_total", *self._names)},

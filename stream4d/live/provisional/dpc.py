@@ -11,7 +11,7 @@ from stream4d.live.snapshots import map_step
 from stream4d.model.calibration import Calibration
 from stream4d.model.data import RealSlice, Result
 from stream4d.model.settings.phase import DpcSettings
-from stream4d.stages.calibration.curl import fit_curl
+from stream4d.stages.calibration.curl import IMAGES, Deflections
 from stream4d.stages.phase.integration import dpc_images
 
 _MOST_POSITIONS = 2**15
@@ -71,13 +71,11 @@ def provisional_dpc(
     if known.sum() < 2:
         return None
     rows = slice(0, int(np.flatnonzero(known.any(axis=1))[-1]) + 1)
-    dark_field = None
-    if "image_adf" in maps:
-        dark_field = np.where(known, maps["image_adf"].data[::step, ::step], np.nan)[rows]
+    virtual = {name: maps[name].data[::step, ::step][rows] for name in IMAGES if name in maps}
     # The origin is fitted only at the scan's end, so the centre of mass's own baseline stands in.
     origin = fit_surface(com[:, rows], max_degree=1)
-    offsets = com[:, rows] - origin.values
-    orientation, source = _orientation(offsets, dark_field, calibration, chosen)
+    offsets = np.tensordot(calibration.ellipse_correction(), com[:, rows] - origin.values, 1)
+    orientation, source = _orientation(Deflections(offsets, virtual), calibration, chosen)
     images = dpc_images(
         com[0, rows],
         com[1, rows],
@@ -99,17 +97,13 @@ def provisional_dpc(
 
 
 def _orientation(
-    offsets: np.ndarray,
-    dark_field: np.ndarray | None,
-    calibration: Calibration,
-    chosen: Orientation | None,
+    deflections: Deflections, calibration: Calibration, chosen: Orientation | None
 ) -> tuple[Orientation, RotationSource]:
     if chosen:
         return chosen, "chosen"
     if calibration.rotation_deg is not None:
         return Orientation(calibration.rotation_deg, bool(calibration.flip)), "calibration"
-    ellipse = calibration.ellipse_correction()
-    found = fit_curl(offsets, ellipse, dark_field, flip=calibration.flip).constrained
+    found = deflections.least_curl(flip=calibration.flip)
     if found.doubt:
         return Orientation(0.0, bool(calibration.flip)), "unknown"
     return Orientation(round(found.angle_deg, 1), found.flip), "curl"

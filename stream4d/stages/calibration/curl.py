@@ -1,44 +1,47 @@
 """The rotation that the centre of mass shows, for the calibration and the live view alike."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from stream4d.analysis.calibration import Rotation, rotation_from_curl
+from stream4d.analysis.calibration import Rotation, rotation_from_contrast, rotation_from_curl
+from stream4d.analysis.calibration.half_turn import absorption_odds
+
+IMAGES = ("image_total", "image_adf")
+"""The virtual images that show absorption."""
 
 
 @dataclass(frozen=True, eq=False)
-class CurlFit:
-    """The orientations of least curl.
+class Deflections:
+    """The centre of mass less the origin, in detector axes with the ellipse undone.
 
     Attributes
     ----------
-    free
-        With nothing given.
-    constrained
-        With the given angle or mirror held. It is `free` if there is no phase contrast.
-    deflection
-        What they were fitted to: (2, rows, columns), in detector axes with the ellipse undone.
+    vectors
+        (2, rows, columns), NaN where unusable.
+    images
+        Those of `IMAGES` that there are, by name.
     """
 
-    free: Rotation
-    constrained: Rotation
-    deflection: np.ndarray
+    vectors: np.ndarray
+    images: Mapping[str, np.ndarray]
 
+    def least_curl(self, angle_deg: float | None = None, flip: bool | None = None) -> Rotation:
+        """With the given angle or mirror held."""
+        return rotation_from_curl(*self.vectors, flip=flip, angle_deg=angle_deg, **self._fields())
 
-def fit_curl(
-    offsets: np.ndarray,
-    ellipse: np.ndarray,
-    dark_field: np.ndarray | None,
-    *,
-    angle_deg: float | None = None,
-    flip: bool | None = None,
-) -> CurlFit:
-    """`offsets` is the centre of mass less the origin: (2, rows, columns), NaN where unusable."""
-    x, y = deflection = np.tensordot(ellipse, offsets, 1)
-    free = constrained = rotation_from_curl(x, y, dark_field=dark_field)
-    if free.has_contrast and (angle_deg is not None or flip is not None):
-        constrained = rotation_from_curl(
-            x, y, flip=flip, angle_deg=angle_deg, dark_field=dark_field
-        )
-    return CurlFit(free, constrained, deflection)
+    def most_contrast(self, flip: bool) -> Rotation:
+        return rotation_from_contrast(*self.vectors, flip=flip)
+
+    def absorption(self, angle_deg: float, flip: bool) -> float:
+        """The log odds that absorption gives this orientation over the opposite one."""
+        x, y = self.vectors[::-1] if flip else self.vectors
+        return absorption_odds((x + 1j * y) * np.exp(1j * np.radians(angle_deg)), **self._fields())
+
+    def _fields(self) -> dict[str, np.ndarray]:
+        if not set(IMAGES) <= set(self.images):
+            return {}
+        total, dark = (np.where(np.isnan(self.vectors[0]), np.nan, self.images[n]) for n in IMAGES)
+        # Unlike `image_bf`, all that is inside the dark field holds an oval or moving disk too.
+        return {"bright_field": total - dark, "dark_field": dark}

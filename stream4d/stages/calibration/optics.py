@@ -4,16 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream4d.analysis.ptychography.aberrations import Aberrations
+from stream4d.analysis.ptychography.aberrations import MIN_SIGNIFICANCE, Aberrations
 from stream4d.analysis.ptychography.bright_field import BrightField
 from stream4d.analysis.ptychography.reconstruction import Reconstruction, reconstruct
+from stream4d.analysis.reduction import camera_offset
 from stream4d.model.calibration import Calibration, wavelength
 from stream4d.model.errors import InputError
 from stream4d.model.findings import Geometry
 from stream4d.stages.scan import Scan, Skip
 
-CONVERGED_MRAD = 8.0
-"""Above this semiangle the diffracted disks of most solids overlap."""
+SHADOW_RADIUS = 8.0
+"""Pixels. A smaller disk has no room for a shadow image to move in."""
 
 
 @dataclass(frozen=True)
@@ -56,20 +57,29 @@ def why_not_ptychography(scan: Scan, geometry: Geometry, optics: Optics) -> str:
     """Why the bright field would not give a true phase. Empty when it may."""
     if geometry.no_phase_reason:
         return geometry.no_phase_reason
-    converged = optics.aperture * optics.wavelength * 1e3 >= CONVERGED_MRAD
+    converged = scan.setup.survey.specimen.converged
     probe = 1.22 / optics.aperture
     probe += 2 * optics.aperture * optics.wavelength * abs(scan.settings.beam.defocus or 0.0)
-    if geometry.phase_contrast or (converged and optics.step <= probe):
+    in_fit = geometry.focus is not None and geometry.focus.significance > MIN_SIGNIFICANCE
+    if geometry.phase_contrast or in_fit or (converged and optics.step <= probe):
         return ""
     return "the scan shows no phase contrast and is not at atomic resolution"
+
+
+def may_show_shadows(scan: Scan, geometry: Geometry, optics: Optics) -> bool:
+    """Whether the disk may hold a defocused image, which the centre of mass would miss."""
+    alone = scan.setup.survey.specimen.content == "bright_field" and not geometry.no_phase_reason
+    return alone and optics.radius >= SHADOW_RADIUS
 
 
 def bright_field(scan: Scan, optics: Optics) -> BrightField:
     """Raises `Skip` if too little of it lies on the detector."""
     origins = np.array([scan["origin_x"], scan["origin_y"]])
     ellipse = scan.calibration.ellipse_correction()
-    hidden = scan.setup.bad_pixels | scan["beamstop"]
-    field = BrightField(scan.map_frames, scan.usable, origins, optics.radius, ellipse, hidden)
+    hidden, offset = scan.setup.hidden | scan["beamstop"], camera_offset(scan.setup)
+    field = BrightField(
+        scan.map_frames, scan.usable, origins, optics.radius, ellipse, hidden, offset
+    )
     try:
         field.pixels(max(int(optics.radius / 10), 1))
     except InputError as error:

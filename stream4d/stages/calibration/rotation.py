@@ -1,65 +1,107 @@
 """The rotation and the mirror between detector and scan."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from stream4d.analysis.calibration import (
-    Beamstop,
-    Rotation,
-    rotation_from_contrast,
-    rotation_from_shadow,
-)
-from stream4d.analysis.calibration.beamstop import row_medians
-from stream4d.analysis.calibration.rotation import wrapped_angle
-from stream4d.analysis.calibration.symmetry import smooth_unmasked
-from stream4d.analysis.polar import polar_transform
+from stream4d.analysis.calibration import Rotation, rotation_from_shadow
+from stream4d.analysis.calibration.half_turn import HalfTurn
+from stream4d.analysis.calibration.rotation import HALF_TURN_DOUBT, MIRROR_DOUBT, wrapped_angle
 from stream4d.formats.scans import read_reference
 from stream4d.model.calibration import Calibration
 from stream4d.model.errors import InputError
 from stream4d.model.findings import Geometry
-from stream4d.stages.calibration.curl import fit_curl
-from stream4d.stages.calibration.origin import Origin
+from stream4d.stages.calibration.curl import IMAGES, Deflections
 from stream4d.stages.scan import Scan
 
 AGREEMENT_DEG = 5.0
 """Rotations closer than this are taken for two measurements of the same one."""
 FAINT_DISKS = 0.002
-"""The share of the direct beam below which all other disks together are ignored."""
+"""The share of the direct beam below which all other disks together leave its centre of mass."""
+FROM_CURL, FROM_DEFOCUS = "curl", "defocus"
+"""The sources that leave the half turn to be weighed."""
 
 
 @dataclass(frozen=True)
 class Orientation:
-    """The rotation and mirror that were chosen, and what each method measured.
+    """The best rotation and mirror so far, and what is still open about them.
 
     Attributes
     ----------
-    unknown_reason
-        Why the centre of mass gave no rotation.
+    angle_deg, flip
+        Given, measured or guessed. None when there is not even a guess.
+    axes_doubt
+        Why they are unknown even but for a half turn. Empty when they are known.
+    half_turn
+        The evidence for this angle against the opposite one.
+    shadow, curl, contrast
+        What each method measured.
     """
 
     angle_deg: float | None
     flip: bool | None
     source: str
-    unknown_reason: str = ""
-    phase_contrast: bool = False
+    axes_doubt: str = ""
+    half_turn: HalfTurn = field(default_factory=HalfTurn)
     shadow: Rotation | None = None
     curl: Rotation | None = None
     contrast: Rotation | None = None
 
+    @property
+    def is_given(self) -> bool:
+        return self.source not in ("none", FROM_CURL, FROM_DEFOCUS)
 
-def why_not_phase(scan: Scan, stop: Beamstop, origin: Origin) -> str:
+    @property
+    def doubt(self) -> str:
+        """Why this is no measurement. Empty when it is one, or was given."""
+        if self.is_given:
+            return ""
+        return self.axes_doubt or (HALF_TURN_DOUBT if self.half_turn.is_open else "")
+
+    def applied_to(self, calibration: Calibration) -> Calibration:
+        return replace(calibration, rotation_deg=self.angle_deg, flip=self.flip)
+
+    def stated_in(self, calibration: Calibration) -> Calibration:
+        """The calibration with this orientation, unless it is only a guess."""
+        return calibration if self.doubt else self.applied_to(calibration)
+
+    def on_this_side(self, other: Rotation) -> float:
+        """A method's angle, with the half turn that all the evidence gave."""
+        if self.is_given or self.angle_deg is None or other.flip != self.flip:
+            return other.angle_deg
+        return nearer_half_turn(other.angle_deg, self.angle_deg)
+
+    def weighed(self, evidence: HalfTurn) -> "Orientation":
+        """With this evidence, and turned by 180° if it is against an angle that was not given."""
+        if self.is_given or evidence.log_odds >= 0:
+            return replace(self, half_turn=evidence)
+        angle = wrapped_angle((self.angle_deg or 0.0) + 180)
+        return replace(self, angle_deg=angle, half_turn=evidence.reversed())
+
+
+def nearer_half_turn(angle_deg: float, to_deg: float) -> float:
+    """The angle, or its opposite if that is nearer to `to_deg`."""
+    return wrapped_angle(to_deg + wrapped_angle(2 * (angle_deg - to_deg)) / 2)
+
+
+def why_not_phase(scan: Scan, beam_is_hidden: bool) -> str:
     """Why the centre of mass cannot be the gradient of a phase. Empty when it may be."""
-    if stop.hides_beam:
+    if beam_is_hidden:
         return "the direct beam is not seen"
-    if _has_bragg_disks(scan, stop, origin):
+    if scan.setup.survey.specimen.content == "disks" and not _disks_are_faint(scan):
         return "the centre of mass follows the Bragg disks"
     return ""
 
 
-def choose_orientation(
-    scan: Scan, origin: Origin, ellipse: np.ndarray, carried: Calibration, no_phase_reason: str
-) -> Orientation:
+def deflections(scan: Scan) -> Deflections:
+    """Of a scan that has its origin and its ellipse."""
+    offsets = [scan[f"com_{axis}"] - scan[f"origin_{axis}"] for axis in "xy"]
+    ellipse = scan.calibration.ellipse_correction()
+    vectors = np.tensordot(ellipse, np.where(scan.usable, offsets, np.nan), 1)
+    return Deflections(vectors, {name: scan[name] for name in IMAGES if name in scan})
+
+
+def choose_orientation(scan: Scan, carried: Calibration, no_phase_reason: str) -> Orientation:
     """As set, else from a shadow image, else from the file, else from the curl."""
     angle, flip = scan.settings.calibration.rotation_deg, scan.settings.calibration.flip
     source = "settings" if angle is not None else "none"
@@ -75,41 +117,71 @@ def choose_orientation(
         if angle is None and its_angle is not None:
             angle, source = its_angle, name
     known = Orientation(angle, flip, source, no_phase_reason, shadow=shadow)
-    return known if no_phase_reason else _with_curl(scan, origin, ellipse, known)
+    return known if no_phase_reason else _with_curl(scan, known)
 
 
-def with_best_guess(calibration: Calibration, geometry: Geometry) -> Calibration:
-    """The calibration, with the orientation of least curl where its own is unknown."""
-    if calibration.rotation_deg is not None or geometry.curl_rotation_deg is None:
+def rotation_doubt(orientation: Orientation) -> str:
+    """Why a best guess is no more than that, and how to choose. Empty if it is known, or none."""
+    if not orientation.doubt or orientation.angle_deg is None:
+        return ""
+    angle, flip = orientation.angle_deg, bool(orientation.flip)
+    choice = f"{orientation.doubt}. If the best guess is right, set {_settings(angle, flip)}"
+    if orientation.axes_doubt:
+        return f"{choice}; else give the other calibration.flip"
+    other = wrapped_angle(angle + 180)
+    return f"{choice}; if it makes dense matter dark, calibration.rotation_deg={other:.1f}"
+
+
+def warn_of_rotation(scan: Scan, orientation: Orientation) -> None:
+    """Of a rotation that is unknown, or that is given and that the phase contrast contradicts."""
+    curl = orientation.curl
+    if orientation.doubt:
+        advice = f"{orientation.doubt}. Set calibration.rotation_deg and calibration.flip"
+        scan.warn(
+            "the rotation is unknown, so results are in detector axes: "
+            + (rotation_doubt(orientation) or advice)
+        )
+    given = scan.settings.calibration.flip is not None or orientation.is_given
+    if not given or curl is None or curl.doubt == MIRROR_DOUBT:
+        return
+    turn = abs(wrapped_angle(curl.angle_deg - (orientation.angle_deg or 0.0)))
+    # Defocus can reverse the skewness, so it takes absorption to contradict a half turn.
+    if curl.doubt or curl.half_turn.absorption <= 0:
+        turn = min(turn, 180 - turn)
+    if curl.flip != bool(orientation.flip) or (orientation.is_given and turn > AGREEMENT_DEG):
+        scan.warn(
+            f"the phase contrast suggests rotation_deg={curl.angle_deg:.1f} and "
+            f"flip={str(curl.flip).lower()}, not the values that were given"
+        )
+
+
+def best_guess(scan: Scan, consequence: str) -> Calibration:
+    """The calibration for a stage that needs an orientation. Warns if that is only a guess."""
+    calibration, geometry = scan.calibration, scan.findings(Geometry)
+    if calibration.rotation_deg is not None:
         return calibration
-    return replace(calibration, rotation_deg=geometry.curl_rotation_deg, flip=geometry.curl_flip)
+    angle, flip = geometry.curl_rotation_deg, geometry.curl_flip
+    if geometry.focus is not None and geometry.focus.rotation_deg is not None:
+        angle, flip = geometry.focus.rotation_deg, bool(geometry.focus.flip)
+    if angle is None:
+        scan.warn("the rotation is unknown and taken as 0°: set calibration.rotation_deg")
+        return calibration
+    doubt = geometry.rotation_doubt or "it is ambiguous. Set calibration.rotation_deg"
+    scan.warn(f"the rotation is only guessed to be {angle:.1f}°, so {consequence}: {doubt}")
+    return replace(calibration, rotation_deg=angle, flip=flip)
 
 
-def turn_between(first: Calibration, second: Calibration) -> float:
-    """In degrees, from 0 to 180. An unknown rotation counts as 0°."""
-    return abs(wrapped_angle((first.rotation_deg or 0.0) - (second.rotation_deg or 0.0)))
+def _settings(angle_deg: float, flip: bool) -> str:
+    return f"calibration.rotation_deg={angle_deg:.1f} and calibration.flip={str(flip).lower()}"
 
 
-def orientations_agree(first: Calibration, second: Calibration) -> bool:
-    return bool(first.flip) == bool(second.flip) and turn_between(first, second) < AGREEMENT_DEG
-
-
-def _has_bragg_disks(scan: Scan, stop: Beamstop, origin: Origin) -> bool:
-    radius, mean = scan.setup.beam.radius or 0.0, scan["dp_mean"]
-    if radius > min(mean.shape) / 6:
+def _disks_are_faint(scan: Scan) -> bool:
+    if scan.peaks is None:
         return False
-    if scan.peaks is not None:
-        if np.mean(scan.peaks.counts[scan.usable] >= 3) <= 0.1:
-            return False
-        # Peaks come brightest first. Faint ones do not move the centre of mass.
-        intensity = scan.peaks.data["intensity"]
-        brightest = intensity[scan.peaks.offsets[np.flatnonzero(scan.peaks.counts)]]
-        return bool(intensity.sum(dtype=float) > (1 + FAINT_DISKS) * brightest.sum(dtype=float))
-    mask = stop.mask | scan.setup.bad_pixels
-    polar = polar_transform(smooth_unmasked(mean, ~mask, 1.0), origin.mean, mask=mask)
-    outside = polar.radii > 2 * radius + origin.descan_px / 2 + 3
-    spots = np.nan_to_num(polar.values - row_medians(polar.values)[:, None])[outside]
-    return bool(spots.max(initial=0) > 0.02 * np.nan_to_num(polar.values[~outside]).max())
+    # Peaks come brightest first.
+    intensity = scan.peaks.data["intensity"]
+    brightest = intensity[scan.peaks.offsets[np.flatnonzero(scan.peaks.counts)]]
+    return bool(intensity.sum(dtype=float) <= (1 + FAINT_DISKS) * brightest.sum(dtype=float))
 
 
 def _from_shadow(scan: Scan, flip: bool | None) -> Rotation | None:
@@ -132,28 +204,22 @@ def _from_shadow(scan: Scan, flip: bool | None) -> Rotation | None:
     return found
 
 
-def _with_curl(scan: Scan, origin: Origin, ellipse: np.ndarray, known: Orientation) -> Orientation:
-    """Measure from the centre of mass what is not yet known, and check what is."""
-    angle, flip = known.angle_deg, known.flip
-    com = np.where(scan.usable, [scan["com_x"], scan["com_y"]], np.nan)
-    dark_field = np.where(scan.usable, scan["image_adf"], np.nan) if "image_adf" in scan else None
-    fit = fit_curl(com - origin.fit.values, ellipse, dark_field, angle_deg=angle, flip=flip)
-    free, curl, (x, y) = fit.free, fit.constrained, fit.deflection
+def _with_curl(scan: Scan, known: Orientation) -> Orientation:
+    """Measure from the centre of mass what is not yet known."""
+    measured = deflections(scan)
+    held = free = measured.least_curl()
     if not free.has_contrast:
-        return replace(known, unknown_reason=free.doubt)
-    turned = angle is not None and abs(wrapped_angle(free.angle_deg - angle)) > AGREEMENT_DEG
-    if not free.doubt and (turned or flip not in (None, free.flip)):
-        scan.warn(
-            f"the phase contrast suggests rotation_deg={free.angle_deg:.1f} and "
-            f"flip={str(free.flip).lower()}, not the values that were given"
-        )
-    found = replace(known, phase_contrast=True, unknown_reason=curl.doubt)
-    reported = free if angle is not None else curl
-    if reported.has_contrast:
-        contrast = rotation_from_contrast(x, y, flip=reported.flip, dark_field=dark_field)
-        found = replace(found, curl=reported, contrast=contrast)
-    if curl.doubt:
-        return found
-    if angle is None:
-        found = replace(found, angle_deg=curl.angle_deg, source="curl")
-    return replace(found, flip=curl.flip)
+        return replace(known, axes_doubt=free.doubt)
+    if known.angle_deg is not None or known.flip is not None:
+        held = measured.least_curl(known.angle_deg, known.flip)
+    curl = held if held.has_contrast and not known.is_given else free
+    contrast = measured.most_contrast(curl.flip)
+    found = replace(known, curl=curl, contrast=contrast, half_turn=held.half_turn)
+    if not held.has_contrast:
+        return replace(found, axes_doubt=held.doubt)
+    doubt = MIRROR_DOUBT if held.doubt == MIRROR_DOUBT else ""
+    if known.is_given:
+        return found if doubt else replace(found, flip=held.flip)
+    return replace(
+        found, angle_deg=held.angle_deg, flip=held.flip, source=FROM_CURL, axes_doubt=doubt
+    )

@@ -12,19 +12,31 @@ from stream4d.model.data import Curve, DiffractionSlice, RealSlice, Result
 from stream4d.model.errors import describe
 from stream4d.model.findings import Focus, Geometry
 from stream4d.stages.calibration.carried import carried_calibration
-from stream4d.stages.calibration.figures import origin_figures, rotation_figures, scale_figures
-from stream4d.stages.calibration.focus import FROM_DEFOCUS, fit_focus
-from stream4d.stages.calibration.optics import bright_field, known_optics, why_not_ptychography
+from stream4d.stages.calibration.figures import (
+    origin_figures,
+    oval_figures,
+    rotation_figures,
+    scale_figures,
+)
+from stream4d.stages.calibration.focus import fit_focus
+from stream4d.stages.calibration.optics import (
+    bright_field,
+    known_optics,
+    may_show_shadows,
+    why_not_ptychography,
+)
 from stream4d.stages.calibration.origin import (
     Origin,
     locate_beamstop,
     locate_origin,
     trusted_probe_radius,
 )
+from stream4d.stages.calibration.oval import oval_bright_field
 from stream4d.stages.calibration.rotation import (
     Orientation,
     choose_orientation,
-    orientations_agree,
+    rotation_doubt,
+    warn_of_rotation,
     why_not_phase,
 )
 from stream4d.stages.calibration.scale import choose_ellipse, choose_pixel_size, measure_rings
@@ -48,6 +60,14 @@ class CalibrationStage(Stage):
 
         rings = measure_rings(scan, stop, origin)
         ellipse = choose_ellipse(scan, rings, carried)
+        hidden = scan.setup.hidden | stop.mask
+        oval = (
+            None if stop.hides_beam else oval_bright_field(scan, origin.fit.values, radius, hidden)
+        )
+        if oval is not None and ellipse.ratio is None:
+            ellipse = replace(ellipse, ratio=oval.ratio, angle_deg=oval.angle_deg, source="disk")
+        if oval is not None and scan.settings.probe.radius is None:
+            radius = oval.radius
         size = choose_pixel_size(scan, rings, radius, carried)
         calibration = replace(
             scan.calibration,
@@ -57,27 +77,22 @@ class CalibrationStage(Stage):
             ellipse_angle_deg=ellipse.angle_deg,
         )
 
-        no_phase_reason = why_not_phase(scan, stop, origin)
-        correction = calibration.ellipse_correction()
-        orientation = choose_orientation(scan, origin, correction, carried, no_phase_reason)
-        calibration = replace(
-            calibration, rotation_deg=orientation.angle_deg, flip=orientation.flip
-        )
-        geometry = _geometry(origin, orientation, no_phase_reason)
-
         results = _origin_results(origin, stop.mask)
         so_far = replace(scan, results={**scan.results, **results}, calibration=calibration)
-        focus = _focus(so_far, geometry)
-        geometry = replace(geometry, focus=focus)
-        if focus is not None and focus.settles_rotation:
-            calibration = replace(calibration, rotation_deg=focus.rotation_deg, flip=focus.flip)
-            geometry = replace(geometry, rotation_source=FROM_DEFOCUS)
-        _warn_of_rotation(scan, orientation, so_far.calibration, calibration)
+        no_phase_reason = why_not_phase(scan, stop.hides_beam)
+        orientation = choose_orientation(so_far, carried, no_phase_reason)
+        focus, orientation = _focus(
+            so_far, _geometry(origin, orientation, no_phase_reason), orientation
+        )
+        geometry = replace(_geometry(origin, orientation, no_phase_reason), focus=focus)
+        warn_of_rotation(scan, orientation)
+        calibration = orientation.stated_in(calibration)
 
         results |= _calibrated_results(scan, stop.mask, origin, calibration)
         values = (
             origin_figures(shadow, origin)
             | scale_figures(ellipse, size)
+            | oval_figures(oval)
             | rotation_figures(orientation, geometry)
         )
         return StageOutput(results, values, calibration, geometry)
@@ -89,42 +104,34 @@ def _geometry(origin: Origin, orientation: Orientation, no_phase_reason: str) ->
         origin_fit=origin.shape,
         descan_px=origin.descan_px,
         no_phase_reason=no_phase_reason,
-        phase_contrast=orientation.phase_contrast,
-        rotation_source=orientation.source,
-        curl_rotation_deg=None if curl is None else float(curl.angle_deg),
+        phase_contrast=curl is not None,
+        rotation_source="none" if orientation.doubt else orientation.source,
+        curl_rotation_deg=None if curl is None else orientation.on_this_side(curl),
         curl_flip=curl is not None and bool(curl.flip),
+        rotation_doubt=rotation_doubt(orientation),
     )
 
 
-def _focus(scan: Scan, geometry: Geometry) -> Focus | None:
+def _focus(
+    scan: Scan, geometry: Geometry, orientation: Orientation
+) -> tuple[Focus | None, Orientation]:
     """Fitted only where ptychography applies or is asked for, as it costs a read of the frames."""
     analyses = scan.settings.analyses
     asked_for = analyses != "auto" and "ssb" in analyses
     try:
         optics = known_optics(scan)
-        if asked_for or not why_not_ptychography(scan, geometry, optics):
-            return fit_focus(scan, geometry, bright_field(scan, optics), optics)
+        if (
+            asked_for
+            or may_show_shadows(scan, geometry, optics)
+            or not why_not_ptychography(scan, geometry, optics)
+        ):
+            return fit_focus(scan, orientation, bright_field(scan, optics), optics)
     except Skip:
         pass  # ssb gives the reason
     except Exception as error:  # every other stage needs the rest of the calibration
         log.debug("the focus fit failed", exc_info=True)
         scan.warn(f"the focus could not be fitted: {describe(error)}")
-    return None
-
-
-def _warn_of_rotation(
-    scan: Scan, orientation: Orientation, before_focus: Calibration, final: Calibration
-) -> None:
-    if final.rotation_deg is None:
-        scan.warn(
-            "the rotation is unknown, so results are in detector axes: "
-            f"{orientation.unknown_reason}. Set calibration.rotation_deg and calibration.flip"
-        )
-    elif before_focus.rotation_deg is None or not orientations_agree(before_focus, final):
-        scan.warn(
-            f"defocus hid the rotation from the centre of mass: it is {final.rotation_deg:.1f}°, "
-            f"with flip={str(bool(final.flip)).lower()}, as the focus fit shows"
-        )
+    return None, orientation
 
 
 def _origin_results(origin: Origin, beamstop: np.ndarray) -> dict[str, Result]:

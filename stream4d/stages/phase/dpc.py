@@ -6,7 +6,7 @@ from stream4d.analysis.calibration.surface import SHAPES
 from stream4d.model.calibration import Calibration
 from stream4d.model.data import RealSlice
 from stream4d.model.findings import Geometry
-from stream4d.stages.calibration.rotation import with_best_guess
+from stream4d.stages.calibration.rotation import best_guess
 from stream4d.stages.phase.integration import dpc_images
 from stream4d.stages.scan import Scan, Skip
 from stream4d.stages.stage import Stage, StageOutput
@@ -26,14 +26,7 @@ class DpcStage(Stage):
             if not scan.requested:
                 raise Skip(f'{obstacle}: set analyses=["dpc"] to integrate it all the same')
             scan.warn(f"{obstacle}, so the image is not a true phase")
-        calibration = with_best_guess(scan.calibration, geometry)
-        if calibration.rotation_deg is None:
-            scan.warn("the rotation is unknown and taken as 0°: set calibration.rotation_deg")
-        elif scan.calibration.rotation_deg is None:
-            scan.warn(
-                f"the rotation is ambiguous and taken as {calibration.rotation_deg:.1f}°, so the "
-                "phase may have the wrong sign: set calibration.rotation_deg and calibration.flip"
-            )
+        calibration = best_guess(scan, "the phase may have the wrong sign")
         missing = {
             "calibration.q_pixel_size": calibration.q_pixel_size,
             "scan.step": calibration.scan_step,

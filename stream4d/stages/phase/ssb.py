@@ -1,14 +1,11 @@
 """The stage that retrieves phase and amplitude by direct ptychography."""
 
-from dataclasses import asdict, replace
-
-import numpy as np
+from dataclasses import asdict
 
 from stream4d.analysis.ptychography.aberrations import MIN_SIGNIFICANCE, Aberrations
-from stream4d.model.calibration import Calibration
 from stream4d.model.data import RealSlice
 from stream4d.model.findings import Focus, Geometry
-from stream4d.stages.calibration.focus import atom_sign, fit_focus, focus_inputs
+from stream4d.stages.calibration.focus import fit_focus, focus_inputs
 from stream4d.stages.calibration.optics import (
     Optics,
     bright_field,
@@ -16,7 +13,7 @@ from stream4d.stages.calibration.optics import (
     known_optics,
     why_not_ptychography,
 )
-from stream4d.stages.calibration.rotation import orientations_agree
+from stream4d.stages.calibration.rotation import Orientation, best_guess
 from stream4d.stages.scan import Scan, Skip
 from stream4d.stages.stage import Stage, StageOutput
 
@@ -31,14 +28,14 @@ class SsbStage(Stage):
         geometry, optics = scan.findings(Geometry), known_optics(scan)
         _check_applies(scan, geometry, optics)
         field, focus = bright_field(scan, optics), geometry.focus
-        if focus is None or focus.inputs != focus_inputs(scan.settings, optics, scan.calibration):
+        axes = best_guess(scan, "the phase and the defocus may have the wrong sign")
+        if focus is None or focus.inputs != focus_inputs(scan.settings, optics, axes):
             # A rerun with other settings, or on a file that holds no focus.
-            focus = fit_focus(scan, geometry, field, optics)
-        axes = replace(scan.calibration, rotation_deg=focus.rotation_deg, flip=focus.flip)
+            held = Orientation(axes.rotation_deg, axes.flip, "calibration")
+            focus = fit_focus(scan, held, field, optics)[0]
         aberrations = Aberrations(focus.defocus, focus.astigmatism, focus.astigmatism_angle_deg)
         image = corrected_image(scan, field, optics, axes, aberrations)
-        _warn_of_focus(scan, focus, image.phase)
-        _warn_of_rotation(scan, focus, axes)
+        _warn_of_focus(scan, focus)
         results = {
             "ssb_phase": RealSlice(image.phase, "rad"),
             "ssb_amplitude": RealSlice(image.amplitude),
@@ -66,25 +63,13 @@ def _check_applies(scan: Scan, geometry: Geometry, optics: Optics) -> None:
         )
 
 
-def _warn_of_focus(scan: Scan, focus: Focus, phase: np.ndarray) -> None:
-    given, weak = scan.settings.beam.defocus, focus.significance < MIN_SIGNIFICANCE
-    if given and not weak and atom_sign(phase) < 0:
-        scan.warn("the atoms are dark: check that beam.defocus is positive for underfocus")
-    if given is None and weak:
+def _warn_of_focus(scan: Scan, focus: Focus) -> None:
+    if focus.defocus_reversed:
+        scan.warn(
+            "the opposite defocus fits better: check that beam.defocus is positive for "
+            "underfocus, or else that the rotation is not 180° off"
+        )
+    if scan.settings.beam.defocus is None and focus.significance < MIN_SIGNIFICANCE:
         scan.warn(
             "there is too little signal to fit the focus, which is taken as 0: set beam.defocus"
-        )
-
-
-def _warn_of_rotation(scan: Scan, focus: Focus, axes: Calibration) -> None:
-    known, angle = scan.calibration.rotation_deg is not None, axes.rotation_deg or 0.0
-    if focus.settles_rotation and not (known and orientations_agree(scan.calibration, axes)):
-        scan.warn(
-            f"this image uses a rotation of {angle:.1f}° with flip={str(bool(axes.flip)).lower()}, "
-            "which the defocus shows and the calibration lacks: rerun calibration, then dpc"
-        )
-    elif not known:
-        scan.warn(
-            f"the rotation is uncertain and taken as {angle:.1f}°: "
-            "set calibration.rotation_deg and calibration.flip"
         )
