@@ -7,6 +7,7 @@ import numpy as np
 
 from stream4d.analysis.strain import refine
 from stream4d.analysis.strain.lattice import MIN_FRACTION, LatticeMap, confirm_grains, map_lattices
+from stream4d.analysis.strain.refiner import Refiner
 from stream4d.analysis.strain.tensor import COMPONENTS, NoReference, StrainMap, map_strain
 from stream4d.formats.results import Results
 from stream4d.model.batch import Batch
@@ -128,14 +129,15 @@ def _refine(scan: Scan, lattices: LatticeMap) -> tuple[LatticeMap, int | None]:
     refined = refine.unrefined_copy(lattices)
     for positions, rows in scan.map_frames(refine_batch, lattices.labels >= 0):
         refine.merge_refined(refined, positions, rows)
+    refine.allow_for_peak_bias(refined, lattices)
     indexed = np.count_nonzero(labels >= 0)
     if (left := indexed - np.count_nonzero(refined.refined)) > 0.05 * indexed:
         scan.warn(f"{left} of {indexed} positions could not be refined and use the live peaks")
     return refined, refiner.degree
 
 
-def _plan(scan: Scan, lattices: LatticeMap) -> refine.Refiner | None:
-    beam, mask = scan.setup.beam, scan.setup.bad_pixels
+def _plan(scan: Scan, lattices: LatticeMap) -> Refiner | None:
+    beam, mask = scan.setup.beam, scan.setup.hidden
     fallback = "so strain comes from the live peaks, which uneven disks can bias"
     sample = []
     if scan.frames is not None:
@@ -146,7 +148,9 @@ def _plan(scan: Scan, lattices: LatticeMap) -> refine.Refiner | None:
         return None
     frames, positions = (np.concatenate(parts) for parts in zip(*sample, strict=True))
     mask = mask | scan["beamstop"] if "beamstop" in scan else mask
-    refiner = refine.plan_refinement(frames, positions, lattices, beam.template, beam.radius, mask)
+    refiner = refine.plan_refinement(
+        frames, positions, lattices, beam.template, beam.radius, mask, saturation=beam.saturation
+    )
     if refiner is None:
         scan.warn(f"the probe does not fit the disks, {fallback}: check probe.file")
     return refiner

@@ -52,6 +52,11 @@ class LatticeMap:
         """(rows, columns, 2, 2): the basis at each position."""
         return self.fits[..., 2:6].reshape(*self.labels.shape, 2, 2)
 
+    @property
+    def rivals(self) -> np.ndarray:
+        """The bases again, under a plainer model of the light inside the disks."""
+        return self.bases + self.fits[..., kernel.RIVAL :].reshape(self.bases.shape)
+
     def errors(self) -> np.ndarray:
         """One standard deviation of a normal strain, from the disks' scatter about the lattice."""
         errors = np.full(self.labels.shape, np.nan)

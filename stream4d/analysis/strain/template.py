@@ -18,6 +18,10 @@ DEPTH = 8.0
 """Pixels. Further inside than this, a large disk says nothing of where its edge is."""
 BLURS = (0.4, 0.9, 2.0)
 """Pixels. Mixing in these blurs, with either sign, softens or sharpens the edge."""
+CONTOURS = np.linspace(0.1, 0.9, 9)
+"""Levels of the probe blurred by `BLURS[1]`: a quarter of a pixel apart across a sharp edge."""
+CONTOUR_CHANGE = 0.1
+"""How much the probe is expected to be off along one contour."""
 
 
 def fine_probes(template: np.ndarray, radius: float) -> list[np.ndarray]:
@@ -100,7 +104,7 @@ def _design(probe: np.ndarray, terms: np.ndarray) -> np.ndarray:
 
 
 def sharpen(
-    probe: np.ndarray, tables: DiskTables, frames: np.ndarray, disks: np.ndarray
+    probe: np.ndarray, tables: DiskTables, frames: np.ndarray, disks: np.ndarray, *, finely: bool
 ) -> np.ndarray:
     """Correct a fine probe's size and sharpness to fit some disks.
 
@@ -112,6 +116,9 @@ def sharpen(
     disks
         Rows of (frame, x, y, ax, ay, bx, by): centres at least `tables.extent` from any bad pixel,
         and the lattice vectors that lead to their neighbours.
+    finely
+        Fit the edge's whole profile. One that is sharper than a pixel is aliased, and any misfit
+        of it moves each disk by an amount that depends on where it lies on the pixels.
     """
     fine = np.floor(disks[:, 1:3] * PHASES + 0.5).astype(int) + PHASES // 2
     pixel, phase = np.divmod(fine, PHASES)
@@ -140,6 +147,9 @@ def sharpen(
         for blur in BLURS
     ]
     options = np.stack([growth, *(np.array(blurs) - probe)])
+    if finely:
+        apart = (blurs[1] - CONTOURS[:, None, None]) / (CONTOURS[1] - CONTOURS[0])
+        options = np.concatenate([options, CONTOUR_CHANGE * np.exp(-(apart**2))])
     changes = options[:, *at]
 
     # What each disk's own parameters can explain is projected out of the changes and the data.

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stream4d.analysis.sampling import spread
 from stream4d.analysis.strain.lattice import LatticeMap, align
 from stream4d.model.calibration import Calibration, rotation_matrix
 from stream4d.model.settings.strain import StrainSettings
@@ -63,8 +64,7 @@ def strain_between(bases: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 def median_basis(bases: np.ndarray) -> np.ndarray:
     """The basis against which the median of each strain component of `bases` (n, 2, 2) is zero."""
-    if len(bases) > MEDIAN_POSITIONS:
-        bases = bases[np.random.default_rng(0).integers(len(bases), size=MEDIAN_POSITIONS)]
+    bases = bases[spread(np.arange(len(bases)), MEDIAN_POSITIONS)]
     reference = bases.mean(axis=0)
     for _ in range(3):
         reference = _deformed(reference, *np.median(strain_between(bases, reference), axis=1))
@@ -114,6 +114,7 @@ def map_strain(
     if vectors is None:
         vectors = _given_vectors(settings, calibration)
     labels, bases, errors = lattices.labels, lattices.bases.reshape(-1, 2, 2), lattices.errors()
+    rivals = lattices.rivals.reshape(-1, 2, 2)
     referenced, given, region = None, None, None
     if vectors is not None:
         referenced, given = _grain_of_vectors(lattices.grains, vectors, settings)
@@ -125,17 +126,25 @@ def map_strain(
     edges = np.searchsorted(labels.ravel()[order], np.arange(len(references) + 1))
     for grain, members in enumerate(np.split(order, edges)[1:-1]):
         own, error = bases[members] @ to_axes, errors.flat[members]
+        rival = rivals[members] @ to_axes
         if grain == referenced and given is not None:
-            reference, doubt = given @ to_axes, 0.0
+            reference = rival_reference = given @ to_axes
+            variance = 0.0
         elif grain == referenced and region is not None:
-            reference = _region_basis(bases[region] @ to_axes, errors.flat[region])
-            doubt = 1 / np.sum(1 / (errors.flat[region] ** 2 + 1e-18))
+            reference, rival_reference = (
+                _region_basis(each[region] @ to_axes, errors.flat[region])
+                for each in (bases, rivals)
+            )
+            variance = 1 / np.sum(1 / (errors.flat[region] ** 2 + 1e-18))
         else:
-            reference, doubt = median_basis(own), None
+            reference, rival_reference, variance = median_basis(own), median_basis(rival), None
         maps[:4, members] = strain = strain_between(own, reference)
-        if doubt is None:  # A median averages only the positions that lie within noise of it.
-            doubt = np.mean(error**2) / max(np.sum(np.abs(strain[:2]) < error) / 2, 2)
-        maps[4, members] = np.sqrt(error**2 + doubt)
+        if variance is None:  # A median averages only the positions that lie within noise of it.
+            variance = np.mean(error**2) / max(np.sum(np.abs(strain[:2]) < error) / 2, 2)
+        # Uneven light moves the disks as strain does, and so leaves no scatter. The whole map is
+        # made again with the rival model, its reference too, to see how much hangs on the model.
+        disagreement = strain_between(rival, rival_reference)[:2] - strain[:2]
+        maps[4, members] = np.sqrt(error**2 + variance + np.mean(disagreement**2, axis=0))
         references[grain] = reference @ np.linalg.inv(to_axes)
     shown = _shown(np.diff(edges), referenced)
     return StrainMap(maps.reshape(5, *labels.shape), labels, references, shown)

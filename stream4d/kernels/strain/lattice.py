@@ -13,7 +13,8 @@ Lattice = tuple[float, float, float, float, float, float]
 
 # Columns of a row of fits, after the six of the lattice.
 VARIANCE, CHI2, FREEDOM, EVIDENCE, REACH = 6, 7, 8, 9, 10
-FIT_COLUMNS = 11
+RIVAL, FIT_COLUMNS = 11, 15
+"""Four columns: how the basis changes under a plainer model of the disks. Zero for peaks."""
 
 MIN_PEAKS = 4
 MIN_SHARE = 0.55
@@ -306,6 +307,7 @@ def _store(points: np.ndarray, lattice: Lattice, x: float, y: float, fit: np.nda
     for i in range(6):
         fit[i] = lattice[i]
     fit[VARIANCE], fit[CHI2], fit[FREEDOM], fit[REACH] = variance, chi2, 2 * count - 6, reach
+    fit[RIVAL:] = 0.0
 
 
 @njit(nogil=True, cache=True, error_model="numpy", _nrt=False)

@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 
 from stream4d.kernels.lanes import LANES, load, spread, store, total
-from stream4d.kernels.strain.lattice import CHI2, FREEDOM, REACH, VARIANCE
+from stream4d.kernels.strain.lattice import CHI2, FREEDOM, REACH, RIVAL, VARIANCE
 from stream4d.kernels.strain.tables import PHASES, PLANE, DiskTables, Workspace
 
 Frames = tuple[np.ndarray, np.ndarray]
@@ -19,7 +19,10 @@ Frames = tuple[np.ndarray, np.ndarray]
 # Columns of the table of disks: where it was linearised, where it is, 1/covariance, its weight in
 # the lattice, its height, and the variance of its light, less noise, over that height squared.
 AT_X, AT_Y, X, Y, XX, XY, YY, WEIGHT, HEIGHT, UNEVEN = range(10)
-DISK_COLUMNS = 10
+# How far it moves under a surface of half the degree, and for each pixel that its radius exceeds
+# the probe's; and how many of its pixels are saturated.
+PLAINER_X, PLAINER_Y, GROWN_X, GROWN_Y, SATURATED = range(10, 15)
+DISK_COLUMNS = 15
 
 MIN_SIGNIFICANCE = 4.0
 SIGNAL_PER_TERM = 1.3
@@ -27,6 +30,8 @@ SIGNAL_PER_TERM = 1.3
 MAX_HIDDEN = 0.3
 SETTLED = 0.15
 """Pixels. A disk is measured again if the lattice moves it further than this."""
+NOISY_MOVE, FAINT_PRECISION = 2.0, 8.0
+"""A noisy disk may move further: by about its own error, and by 0.5 px if it was not seen."""
 ROUNDS = 8
 PILOT_TERMS, PILOT_FREEDOM, CLEAR_MOVE = PLANE + 6, 20, 30.0
 POSITION_FLOOR, UNEVEN_FLOOR = 0.005, 0.02
@@ -190,7 +195,7 @@ def _weigh(probe: np.ndarray, height: float, floor: float, images: np.ndarray) -
 def _fill_columns(
     probe: np.ndarray, count: int, height: float, tables: DiskTables, work: Workspace
 ) -> None:
-    """The weighted design: `count` terms, the shifts along x and y, and the residual."""
+    """The weighted design: `count` terms, the shifts along x and y, the residual, and growth."""
     images, columns, terms, smear = work.images, work.columns, tables.terms, tables.smear
     n, scale, minus = terms.shape[1], spread(1 / height, images), spread(-1.0, images)
     for i in range(0, n, LANES):
@@ -206,6 +211,30 @@ def _fill_columns(
         store(columns, count * n + i, surface * along_x)
         store(columns, (count + 1) * n + i, surface * along_y)
         store(columns, (count + 2) * n + i, scale * residual)
+    for i in range(n):
+        columns[count + 3, i] = math.copysign(
+            np.sqrt(columns[count, i] ** 2 + columns[count + 1, i] ** 2), images[SURFACE, i]
+        )
+
+
+@njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
+def _eliminate(gram: np.ndarray, first: int, last: int, size: int) -> None:
+    """Free some terms: the normal equations of the later ones then allow for them."""
+    for j in range(first, last):
+        inverse = 1 / (max(gram[j, j], 0.0) + 1e-5)
+        for r in range(j + 1, size):
+            factor = spread(-gram[j, r] * inverse, gram)
+            for c in range(r // LANES * LANES, size, LANES):
+                at = r * gram.shape[1] + c
+                store(gram, at, load(gram, at) + factor * load(gram, j * gram.shape[1] + c))
+
+
+@njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
+def _shift(gram: np.ndarray, count: int, column: int) -> tuple[float, float]:
+    """The shift that best explains a column, given the terms that have been eliminated."""
+    xx, xy, yy = gram[count, count], gram[count, count + 1], gram[count + 1, count + 1]
+    along_x, along_y, det = gram[count, column], gram[count + 1, column], xx * yy - xy * xy
+    return (yy * along_x - xy * along_y) / det, (xx * along_y - xy * along_x) / det
 
 
 @njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
@@ -235,6 +264,11 @@ def _measure(
             for i in range(n):
                 p, q = np.float32(tables.pixels[0, i]) - u, np.float32(tables.pixels[1, i]) - v
                 images[KEPT, i] *= np.float32(p * p + q * q > limit)
+    saturated, saturation = np.float32(0), np.float32(tables.saturation)
+    if tables.saturation < 1e38:
+        for i in range(n):
+            clipped = images[KEPT, i] * np.float32(images[DATA, i] >= saturation)
+            images[KEPT, i], saturated = images[KEPT, i] - clipped, saturated + clipped
     height, level, significance, pixels, missing = _fit_flat(probe, images)
     if significance < MIN_SIGNIFICANCE or pixels < 2 * count:
         return
@@ -251,21 +285,22 @@ def _measure(
     _weigh(probe, height, 0.03 + 2 / significance, images)
 
     _fill_columns(probe, count, height, tables, work)
-    _gram(work.columns, count + 3, gram)
-    # Eliminating plane and surface leaves the normal equations of the shift alone.
-    for j in range(count):
-        inverse = 1 / (max(gram[j, j], 0.0) + 1e-5)
-        for r in range(j + 1, count + 3):
-            factor = spread(-gram[j, r] * inverse, gram)
-            for c in range(r // LANES * LANES, count + 3, LANES):
-                at = r * gram.shape[1] + c
-                store(gram, at, load(gram, at) + factor * load(gram, j * gram.shape[1] + c))
+    _gram(work.columns, count + 4, gram)
+    # The terms come by rising degree, so the fit with a plainer surface lies on the way.
+    half = int(math.sqrt(2 * (count - PLANE)) - 1) // 2
+    plainer = PLANE + (half + 1) * (half + 2) // 2
+    _eliminate(gram, 0, plainer, count + 4)
+    plainer_x, plainer_y = _shift(gram, count, count + 2)
+    _eliminate(gram, plainer, count, count + 4)
     xx, xy, yy = gram[count, count], gram[count, count + 1], gram[count + 1, count + 1]
-    along_x, along_y = gram[count, count + 2], gram[count + 1, count + 2]
     det = xx * yy - xy * xy
     if xx > 0 and det > 1e-6 * xx * yy:
-        dx, dy = (yy * along_x - xy * along_y) / det, (xx * along_y - xy * along_x) / det
-        misfit = gram[count + 2, count + 2] - dx * along_x - dy * along_y
+        dx, dy = _shift(gram, count, count + 2)
+        misfit = gram[count + 2, count + 2]
+        misfit -= dx * gram[count, count + 2] + dy * gram[count + 1, count + 2]
+        disk[PLAINER_X], disk[PLAINER_Y] = plainer_x - dx, plainer_y - dy
+        disk[GROWN_X], disk[GROWN_Y] = _shift(gram, count, count + 3)
+        dx, dy = dx - tables.growth * disk[GROWN_X], dy - tables.growth * disk[GROWN_Y]
         noise = max(misfit, 1e-9) / (pixels - count - 2)
         uneven = 0.0
         for j in range(PLANE + 1, count):
@@ -274,7 +309,7 @@ def _measure(
         floor = POSITION_FLOOR**2 + UNEVEN_FLOOR**2 * uneven
         xx, xy, yy = noise * yy / det + floor, -noise * xy / det, noise * xx / det + floor
         det = xx * yy - xy * xy
-        disk[X], disk[Y], disk[HEIGHT] = x + dx, y + dy, height
+        disk[X], disk[Y], disk[HEIGHT], disk[SATURATED] = x + dx, y + dy, height, saturated
         by_chance = (count - PLANE - 1) * noise * (height / work.sums[0, PLANE]) ** 2
         disk[UNEVEN] = uneven - by_chance
         disk[XX], disk[XY], disk[YY] = yy / det, -xy / det, xx / det
@@ -343,6 +378,22 @@ def _fit_lattice(
 
 
 @njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
+def _store_rival(
+    sites: np.ndarray, disks: np.ndarray, covariance: np.ndarray, fit: np.ndarray
+) -> None:
+    """The change of the basis if each disk lay where the plainer surface puts it."""
+    fit[RIVAL:] = 0.0
+    for i in range(len(sites)):
+        if disks[i, XX] > 0:
+            dx, dy = disks[i, WEIGHT] * disks[i, PLAINER_X], disks[i, WEIGHT] * disks[i, PLAINER_Y]
+            pull = disks[i, XX] * dx + disks[i, XY] * dy, disks[i, XY] * dx + disks[i, YY] * dy
+            index = 1.0, sites[i, 0], sites[i, 1]
+            for p in range(4):
+                for q in range(6):
+                    fit[RIVAL + p] += covariance[2 + p, q] * index[q // 2] * pull[q % 2]
+
+
+@njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
 def refine_frames(
     frames: Frames,
     hidden: np.ndarray,
@@ -392,7 +443,7 @@ def refine_frames(
                     move = (x - table[i, AT_X]) ** 2 + (y - table[i, AT_Y]) ** 2
                     # The step's own error grows with the move, but matters only beside the noise.
                     precision = table[i, XX] + table[i, YY] if table[i, XX] > 0 else 0.0
-                    if inside and move > SETTLED**2 + 8 / (precision + 8):
+                    if inside and move > SETTLED**2 + NOISY_MOVE / (precision + FAINT_PRECISION):
                         table[i, AT_X], table[i, AT_Y], table[i, XX], measured = x, y, 0.0, True
                         _measure(frame, hidden, count, tables, work, table[i])
                 if turn > 0 and not measured:
@@ -406,5 +457,7 @@ def refine_frames(
             stride, count = 1, terms
         for i in range(6):
             fit[i] = lattice[i]
-        if not moved >= 0:
+        if moved >= 0:
+            _store_rival(own, table, work.normal, fit)
+        else:
             fit[FREEDOM] = 0.0

@@ -31,6 +31,10 @@ class DiskTables(NamedTuple):
         (PHASES², PLANE + k, PLANE + k): the inverse Cholesky factor of the unweighted fit.
     extent, rim
         Pixels from the centre: the furthest offset in `pixels`, and the end of the disk's light.
+    saturation
+        Pixels at or above this value are left out.
+    growth
+        Pixels by which the disks' radius exceeds the probe's.
     """
 
     pixels: np.ndarray
@@ -40,6 +44,8 @@ class DiskTables(NamedTuple):
     whitening: np.ndarray
     extent: int
     rim: float
+    saturation: float = np.inf
+    growth: float = 0.0
 
 
 class Workspace(NamedTuple):
@@ -58,7 +64,7 @@ class Workspace(NamedTuple):
 def make_workspace(tables: DiskTables, frame_width: int) -> Workspace:
     """What `refine_frames` needs for these tables."""
     count, n = tables.terms.shape
-    size = -(-(count + 6) // LANES) * LANES
+    size = -(-(count + 7) // LANES) * LANES
     rows, cols = tables.pixels + tables.extent
     return Workspace(
         aligned(np.zeros((6, n))),

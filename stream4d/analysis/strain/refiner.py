@@ -1,0 +1,85 @@
+"""Fitting lattices to frames, once the model of the disks has been chosen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stream4d.kernels.strain import surface_fit as kernel
+from stream4d.kernels.strain.tables import DiskTables, make_workspace
+
+MAX_SITES = 600
+"""More reflections than this cost time, and add nothing to the precision."""
+
+
+@dataclass(frozen=True, eq=False)
+class Refiner:
+    """Fits lattices to frames. It can be pickled, and used by several threads at once.
+
+    Attributes
+    ----------
+    degree
+        Of the polynomial that describes the intensity inside each disk.
+    hidden, sites
+        As `kernels.strain.surface_fit.refine_frames` takes them.
+    spans
+        The first and the last-plus-one row of `sites` for each grain.
+    """
+
+    tables: DiskTables
+    degree: int
+    hidden: np.ndarray
+    sites: np.ndarray
+    spans: np.ndarray
+
+    def refine(
+        self,
+        frames: np.ndarray,
+        labels: np.ndarray,
+        fits: np.ndarray,
+        disks: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """New rows of `LatticeMap.fits` for frames (n, rows, columns), given their old ones.
+
+        `disks`, from `disk_table(n)`, receives the position and precision of every disk.
+        """
+        fits = np.array(fits, np.float32, order="C")
+        counts, floats = np.empty(0, np.uint16), np.empty(0, np.float32)
+        if frames.dtype in (np.uint8, np.uint16):
+            counts = np.require(frames, np.uint16, ["C", "W"]).ravel()
+        else:
+            floats = np.require(frames, np.float32, ["C", "W"]).ravel()
+        if frames.shape != (len(fits), *self.hidden.shape):
+            raise ValueError(
+                f"{frames.shape} is not the shape of {len(fits)} of the planned frames"
+            )
+        kernel.refine_frames(
+            (counts, floats),
+            self.hidden,
+            self.tables,
+            make_workspace(self.tables, frames.shape[2]),
+            self.sites,
+            self.spans[labels],
+            fits,
+            self.disk_table(1) if disks is None else disks,
+        )
+        return fits
+
+    def disk_table(self, frames: int) -> np.ndarray:
+        """Room for every site of that many frames."""
+        return np.zeros((frames, np.diff(self.spans).max(), kernel.DISK_COLUMNS))
+
+
+def lattice_sites(
+    grains: np.ndarray, frame_shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each grain's lattice sites that could lie on the detector, and its span of that table."""
+    indices = np.indices((61, 61)).reshape(2, -1).T - 30
+    tables = []
+    for basis in grains:
+        distance = np.linalg.norm(indices @ basis, axis=1)
+        near = indices[distance <= min(np.sort(distance)[MAX_SITES], max(frame_shape))]
+        # In order of angle, so that every few sites are spread all round the pattern.
+        tables.append(near[np.argsort(np.arctan2(*(near @ basis).T), kind="stable")])
+    ends = np.cumsum([len(table) for table in tables], dtype=np.int64)
+    sites = np.pad(np.concatenate(tables).astype(float), ((0, 0), (0, 2)))
+    return sites, np.column_stack([np.append(0, ends[:-1]), ends])
