@@ -12,8 +12,14 @@ import numpy as np
 DOUBTFUL = 0.5
 """The confidence below which the runner-up is reported: odds of three to one."""
 
+SHARP_RING = 0.13
+"""Width at half height over radius, below which a ring is a powder's. Metallic glasses, the
+sharpest, have about 0.15."""
+
 Question = Literal["mask", "noise", "origin", "probe", "specimen"]
 Content = Literal["disks", "overlapping_disks", "bright_field", "halo", "rings", "nothing"]
+SCATTERING = ("disks", "halo", "rings")
+"""The contents that lie outside the direct beam."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +35,7 @@ class DetectorMask:
     beamstop
         Its arm and its tip.
     outliers
-        How many cosmic rays and the like were left out of the sample's frames.
+        How many of the sample's frames had a cosmic ray or the like taken out.
     """
 
     blank: np.ndarray | None = None
@@ -57,8 +63,7 @@ class Specimen:
         Whether the probe is too converged for separate disks, whatever the specimen. This is the
         one test of "atomic resolution".
     shares
-        For each content, the share of the sampled positions that show it. A position may show
-        several.
+        Under `disks`, the share of the sampled positions that show Bragg disks.
     """
 
     content: Content = "nothing"

@@ -18,8 +18,10 @@ from stream4d.model.settings.disks import DiskSettings, ProbeSettings
 from stream4d.model.settings.file import FileSettings
 from stream4d.model.settings.glass import FemSettings, RdfSettings
 from stream4d.model.settings.phase import DpcSettings, SsbSettings
-from stream4d.model.settings.scan import BeamSettings, RecordSettings, ScanSettings
+from stream4d.model.settings.record import RecordSettings
+from stream4d.model.settings.scan import BeamSettings, ScanSettings
 from stream4d.model.settings.strain import StrainSettings
+from stream4d.model.settings.survey import SurveySettings
 
 
 class Settings(Section):
@@ -29,6 +31,7 @@ class Settings(Section):
     beam: BeamSettings = BeamSettings()
     detector: DetectorSettings = DetectorSettings()
     counting: CountingSettings = CountingSettings()
+    survey: SurveySettings = SurveySettings()
     probe: ProbeSettings = ProbeSettings()
     disks: DiskSettings = DiskSettings()
     calibration: CalibrationSettings = CalibrationSettings()
@@ -44,6 +47,9 @@ class Settings(Section):
     merlin: MerlinSettings = MerlinSettings()
     detectors: dict[DetectorName, VirtualDetector] = Field(default_factory=dict)
     """Virtual detectors by name. Each gives the image `image_NAME`."""
+    preview: bool | Literal["auto"] = "auto"
+    """`true`: show scans and keep nothing. `false`: keep every scan. `auto`: the same, but of a
+    series that the camera announces as endless, keep the first pass and preview the rest."""
     analyses: Literal["auto"] | list[str] = "auto"
     """`auto`, or the stages to run with what they depend on. `[]` keeps live products only."""
     workers: PositiveInt | None = Field(default=None, le=1024)

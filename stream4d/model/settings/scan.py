@@ -1,8 +1,7 @@
-"""Settings of the scan, the beam and the recording."""
+"""Settings of the scan and the beam."""
 
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
-from stream4d.model.encoded import Compression
 from stream4d.model.settings.base import Region, Section
 
 
@@ -34,18 +33,6 @@ class BeamSettings(Section):
     """Convergence semiangle in mrad."""
     defocus: float | None = None
     """Å, positive for underfocus (C1 = −defocus). Default: fitted by ptychography."""
-
-
-class RecordSettings(Section):
-    raw: bool = True
-    """Keep the raw frames. Without them, a counted scan keeps its electrons."""
-    compression: Compression = "auto"
-    """`auto`: lossless deflate, which any HDF5 reads. `bslz4`: a DECTRIS camera's own bytes.
-    `none`: contiguous."""
-    link: bool = False
-    """`analyze` only: leave the frames in the input file, and read them there when needed."""
-
-    @property
-    def keeps_frames(self) -> bool:
-        """Whether the finished file holds the frames itself."""
-        return self.raw and not self.link
+    origin: tuple[float, float] | None = None
+    """[x, y] in pixels, as in `origin_x`: the direct beam is the one nearest to this. Descan is
+    still fitted, unless `calibration.origin_fit=constant`."""
