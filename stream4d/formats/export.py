@@ -10,8 +10,10 @@ import numpy as np
 from stream4d.formats.emd.blocks import row_blocks
 from stream4d.formats.emd.tables import flat_columns
 from stream4d.formats.results import Results
+from stream4d.model.calibration import Step, both_steps
 from stream4d.model.data import Curve, DiffractionSlice, PointList, PointListArray, RealSlice
 from stream4d.model.errors import InputError
+from stream4d.model.layout import scan_oversampling
 
 Columns = dict[str, np.ndarray]
 
@@ -59,15 +61,18 @@ def _advice(data: np.ndarray, allowed: tuple[str, ...]) -> str:
     return f"use {' or '.join(allowed)}" if data.size or allowed == (".csv",) else "it is empty"
 
 
-def _pixel_size(results: Results, image: RealSlice | DiffractionSlice) -> tuple[float | None, str]:
+def _pixel_size(results: Results, image: RealSlice | DiffractionSlice) -> tuple[Step | None, str]:
     """In nm or 1/nm, since ImageJ's description must be ASCII."""
-    step, q = results.calibration.scan_step, results.calibration.q_pixel_size
+    steps, q = results.calibration.scan_steps, results.calibration.q_pixel_size
     if isinstance(image, DiffractionSlice):
         return q and q * 10, "1/nm"
-    return (step and step / 10) if image.data.shape[-2:] == results.scan_shape else None, "nm"
+    finer = scan_oversampling(image.data.shape, results.scan_shape)
+    if steps is None or finer is None:
+        return None, "nm"
+    return (steps[0] / 10 / finer, steps[1] / 10 / finer), "nm"
 
 
-def _write_tiff(path: Path, data: np.ndarray, pixel_size: float | None, unit: str) -> None:
+def _write_tiff(path: Path, data: np.ndarray, pixel_size: Step | None, unit: str) -> None:
     import tifffile
 
     if data.dtype.kind == "b":
@@ -86,7 +91,7 @@ def _write_tiff(path: Path, data: np.ndarray, pixel_size: float | None, unit: st
         photometric="minisblack",
         metadata=None,
         description=description + (f"unit={unit}\n" if pixel_size else ""),
-        resolution=(1 / (pixel_size or 1),) * 2,
+        resolution=tuple(1 / size for size in both_steps(pixel_size or 1)[::-1]),
         resolutionunit="NONE",
     )
 

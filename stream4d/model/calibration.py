@@ -4,6 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+Step = float | tuple[float, float]
+"""Å between positions: one number, or (along x, along y), where x counts rows."""
+
+
+def both_steps(step: Step) -> tuple[float, float]:
+    """(along x, along y), also for a square step."""
+    x, y = np.broadcast_to(step, 2).tolist()
+    return float(x), float(y)
+
+
+def simplest_step(step: Step) -> Step:
+    """One number if the step is square."""
+    x, y = both_steps(step)
+    return x if x == y else (x, y)
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -14,7 +29,7 @@ class Calibration:
     q_pixel_size
         Å⁻¹ per pixel (q = 1/d), once the ellipse is undone.
     scan_step
-        Å between positions.
+        Å between positions: a number, or (along x, along y) if they differ. See `scan_steps`.
     rotation_deg, flip
         Detector to scan axes: swap x and y if `flip`, then turn x towards y.
     ellipse_ratio, ellipse_angle_deg
@@ -24,12 +39,21 @@ class Calibration:
     """
 
     q_pixel_size: float | None = None
-    scan_step: float | None = None
+    scan_step: Step | None = None
     rotation_deg: float | None = None
     flip: bool | None = None
     ellipse_ratio: float | None = None
     ellipse_angle_deg: float | None = None
     probe_radius: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.scan_step is not None:
+            object.__setattr__(self, "scan_step", simplest_step(self.scan_step))
+
+    @property
+    def scan_steps(self) -> tuple[float, float] | None:
+        """Å from row to row (along x) and from column to column (along y)."""
+        return None if self.scan_step is None else both_steps(self.scan_step)
 
     def ellipse_correction(self) -> np.ndarray:
         """The 2×2 matrix that makes rings round. It keeps their area, and so the pixel size."""

@@ -140,3 +140,10 @@ def runs(numbers: np.ndarray) -> list[tuple[int, int]]:
     """The (start, stop) places in `numbers` of each stretch that counts up by one."""
     breaks = (np.flatnonzero(numbers[1:] - numbers[:-1] != 1) + 1).tolist()
     return list(zip([0, *breaks], [*breaks, len(numbers)], strict=True)) if len(numbers) else []
+
+
+def scan_oversampling(shape: tuple[int, ...], scan_shape: tuple[int, ...]) -> int | None:
+    """Pixels per step of an image that covers the scan. None if it is not on such a grid."""
+    rows, cols = scan_shape
+    finer = shape[-1] // cols if len(shape) > 1 else 0
+    return finer if finer and tuple(shape[-2:]) == (finer * rows, finer * cols) else None

@@ -9,6 +9,7 @@ from stream4d.formats.emd.layout import hidden_dataset, link, node
 from stream4d.formats.emd.metadata import origin_maps
 from stream4d.formats.plain import safe_text
 from stream4d.model.data import Curve, DiffractionSlice, RealSlice
+from stream4d.model.layout import scan_oversampling
 from stream4d.model.record import ScanRecord
 
 
@@ -80,18 +81,19 @@ class ArrayViews:
     ) -> list[h5py.Dataset]:
         if isinstance(result, Curve):
             return [self._curve_axis(result.axis, shape[-1])]
-        if isinstance(result, RealSlice) and shape[-2:] == tuple(self._record.scan_shape):
-            return self._scan_axes(shape[-2:])
+        finer = scan_oversampling(shape, self._record.scan_shape)
+        if isinstance(result, RealSlice) and finer:
+            return self._scan_axes(shape[-2:], finer)
         on_detector = name == "probe" or shape[-2:] == tuple(self._record.frame_shape)
         if isinstance(result, DiffractionSlice) and len(shape) > 1 and on_detector:
             return self._frame_axes(shape[-2:])
         return [self._axis("index", length, units="pixels") for length in shape[-2:]]
 
-    def _scan_axes(self, shape: tuple[int, ...]) -> list[h5py.Dataset]:
-        step = self._record.calibration.scan_step
+    def _scan_axes(self, shape: tuple[int, ...], finer: int = 1) -> list[h5py.Dataset]:
+        steps = self._record.calibration.scan_steps
         return [
-            self._axis(name, length, step=step or 1.0, units="A" if step else "pixels")
-            for name, length in zip(("Rx", "Ry"), shape, strict=True)
+            self._axis(name, length, step=step / finer, units="A" if steps else "pixels")
+            for name, length, step in zip(("Rx", "Ry"), shape, steps or (1.0, 1.0), strict=True)
         ]
 
     def _frame_axes(self, shape: tuple[int, ...]) -> list[h5py.Dataset]:

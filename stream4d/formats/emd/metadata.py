@@ -56,11 +56,13 @@ def py4dstem_calibration(record: ScanRecord, targets: list[str]) -> dict[str, An
     known = record.calibration
     ratio = known.ellipse_ratio or 1.0
     rotation = known.rotation_deg or 0.0
+    # py4DSTEM has one step for both axes, so it is told none rather than a wrong one.
+    step = None if isinstance(known.scan_step, tuple) else known.scan_step
     items: dict[str, Any] = {
         "_root_treepath": "",
         "_target_paths": [f"/{name}" for name in targets],
-        "R_pixel_size": known.scan_step or 1.0,
-        "R_pixel_units": "A" if known.scan_step else "pixels",
+        "R_pixel_size": step or 1.0,
+        "R_pixel_units": "A" if step else "pixels",
         # py4DSTEM shrinks a ring to its short axis, where stream4d keeps its area.
         "Q_pixel_size": (known.q_pixel_size or 1.0) * math.sqrt(ratio),
         "Q_pixel_units": "A^-1" if known.q_pixel_size else "pixels",

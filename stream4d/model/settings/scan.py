@@ -1,15 +1,22 @@
 """Settings of the scan and the beam."""
 
-from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
+from typing import Annotated
 
+from pydantic import AfterValidator, NonNegativeInt, PositiveFloat, PositiveInt
+
+from stream4d.model.calibration import Step, both_steps, simplest_step
 from stream4d.model.settings.base import Region, Section
+
+_Step = Annotated[
+    PositiveFloat | tuple[PositiveFloat, PositiveFloat], AfterValidator(simplest_step)
+]
 
 
 class ScanSettings(Section):
     shape: tuple[PositiveInt, PositiveInt] | None = None
     """[rows, columns], flyback left out. Default: from the stream or file."""
-    step: PositiveFloat | None = None
-    """Å between positions."""
+    step: _Step | None = None
+    """Å between positions, or [along x, along y]: from row to row, and from column to column."""
     offset: NonNegativeInt = 0
     """Junk frames before the scan."""
     flyback: NonNegativeInt = 0
@@ -24,6 +31,14 @@ class ScanSettings(Section):
     """[row0, row1, col0, col1], half-open: the positions to analyse."""
     binning: PositiveInt = 1
     """Sum this many positions along each axis, after cropping."""
+
+    @property
+    def binned_step(self) -> Step | None:
+        """The step on the grid of the results."""
+        if self.step is None:
+            return None
+        x, y = both_steps(self.step)
+        return simplest_step((x * self.binning, y * self.binning))
 
 
 class BeamSettings(Section):
