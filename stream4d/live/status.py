@@ -7,11 +7,13 @@ import time
 from collections import deque
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from stream4d.engine.health import health_warnings
 from stream4d.finalize.supervisor import Progress
 from stream4d.live.acquisition import Acquisition
 from stream4d.live.pipeline import Pipeline
+from stream4d.live.preview.state import PreviewStatus
 
 _RATE_SECONDS = 2.0
 _HEALTH_SECONDS = 1.0
@@ -33,6 +35,9 @@ class ScanStatus:
         Frames that have come and are not yet in every product.
     version
         Rises whenever the products change. None until the first frames have been surveyed.
+    preview
+        Given if the scan is not being kept. Its `path` is then None, its serial stays from pass
+        to pass, and the frame counts are those of the current pass.
     """
 
     serial: int
@@ -50,6 +55,7 @@ class ScanStatus:
     recording: bool
     version: int | None
     warnings: tuple[str, ...]
+    preview: PreviewStatus | None = None
 
 
 @dataclass(frozen=True)
@@ -68,6 +74,10 @@ class Status:
         The files of the latest scans, and why others could not be finalised.
     next_role
         `dark`, `probe` or `standard` if the next scan is to serve as one; else empty.
+    preview
+        The setting.
+    not_kept
+        A sentence to show prominently while scans are not being kept; else empty.
     """
 
     source: str
@@ -82,6 +92,8 @@ class Status:
     finished: tuple[Path, ...]
     failures: tuple[str, ...]
     next_role: str
+    preview: bool | Literal["auto"] = "auto"
+    not_kept: str = ""
 
 
 class StatusReader:

@@ -1,0 +1,1 @@
+"""Scans that are shown and not kept."""
