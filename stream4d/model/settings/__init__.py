@@ -8,6 +8,7 @@ from stream4d.model.settings.base import Section
 from stream4d.model.settings.calibration import CalibrationSettings
 from stream4d.model.settings.cameras import DectrisSettings, MerlinSettings
 from stream4d.model.settings.classes import ClassSettings
+from stream4d.model.settings.crystals import CrystalName, Structure
 from stream4d.model.settings.detector import (
     CountingSettings,
     DetectorName,
@@ -47,6 +48,9 @@ class Settings(Section):
     merlin: MerlinSettings = MerlinSettings()
     detectors: dict[DetectorName, VirtualDetector] = Field(default_factory=dict)
     """Virtual detectors by name. Each gives the image `image_NAME`."""
+    crystals: dict[CrystalName, Structure] = Field(default_factory=dict)
+    """Phases by name, whose orientations are mapped: each a CIF file, or a built-in structure
+    such as `Cu`, `Si`, `Ti`, `austenite` or `ferrite`. They are numbered from 0 in this order."""
     preview: bool | Literal["auto"] = "auto"
     """`true`: show scans and keep nothing. `false`: keep every scan. `auto`: the same, but of a
     series that the camera announces as endless, keep the first pass and preview the rest."""
