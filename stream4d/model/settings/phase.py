@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import NonNegativeFloat, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from stream4d.model.settings.base import Section
 
@@ -24,3 +24,17 @@ class SsbSettings(Section):
     regularization: PositiveFloat | None = None
     """Frequencies transferred with less than this share of the best power are damped.
     Default: chosen from the noise."""
+
+
+class ParallaxSettings(Section):
+    upsampling: int | None = Field(None, ge=1, le=16)
+    """Pixels of the image to one step of the scan. Default: as many as the optics can fill."""
+
+
+class PtychoSettings(Section):
+    modes: int = Field(3, ge=1, le=6)
+    """Incoherent modes of the probe. The time taken grows in proportion."""
+    max_passes: PositiveInt = 100
+    """Passes over the frames after which it stops, even if held-out positions still improve."""
+    refine_positions: bool = True
+    """Whether the positions may move off the scan's grid."""
