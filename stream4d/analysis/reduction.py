@@ -43,6 +43,8 @@ class Reduced(NamedTuple):
 
 def camera_offset(setup: Setup) -> float:
     """What the survey found a pixel to read with no electrons; 0 if that is taken off."""
+    if setup.settings.survey.offset is not None:
+        return setup.settings.survey.offset
     corrected = setup.correction.dark is not None or setup.correction.counting
     return 0.0 if corrected else setup.beam.dark_level
 

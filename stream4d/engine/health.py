@@ -15,7 +15,8 @@ def health_warnings(products: Products) -> list[str]:
 
 def setup_warnings(setup: Setup) -> list[str]:
     """Those that another survey may outdate."""
-    return [*setup.correction.warnings, *setup.beam.warnings, *filter(None, [_off_centre(setup)])]
+    doubts = [*map(setup.survey.doubt, setup.survey.decisions), _off_centre(setup)]
+    return [*setup.correction.warnings, *setup.beam.warnings, *filter(None, doubts)]
 
 
 def _saturation(products: Products) -> str:

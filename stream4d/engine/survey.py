@@ -13,30 +13,44 @@ from functools import partial
 
 import numpy as np
 
-from stream4d.analysis.beam import same_beam, survey_frames
+from stream4d.analysis.beam import same_beam
 from stream4d.analysis.correction import bin_frames, plan_correction, prepare, same_correction
 from stream4d.analysis.detectors import detector_masks
+from stream4d.analysis.reduction import camera_offset
+from stream4d.analysis.sampling import spread
+from stream4d.analysis.survey.verdict import survey_frames
 from stream4d.engine.frames import SlotSource, read_raw
 from stream4d.engine.misfits import without_misfits
 from stream4d.engine.planning import REFERENCE_KEYS
+from stream4d.formats.scans import read_reference
 from stream4d.model.correction import Correction
 from stream4d.model.errors import InputError
 from stream4d.model.plan import Plan
+from stream4d.model.settings import Settings
 from stream4d.model.settings.layers import validate
 from stream4d.model.setup import Setup
 
 SURVEY_KEYS = (
+    "beam.origin",
     "beam.semiangle_mrad",
+    "calibration.beamstop",
+    "calibration.find_beamstop",
     "disks.enabled",
     "probe.file",
     "probe.radius",
     "probe.region",
+    "survey.counts_per_electron",
+    "survey.offset",
+    "survey.shadows",
+    "survey.specimen",
 )
 """The settings that the verdict rests on, besides those that correct the frames."""
 
 _SAMPLE_PIXELS = 2**22
 _MAX_SAMPLE_BYTES = 2**27
 _NEGLIGIBLE_SIGNAL = 1e-4
+_NEGLIGIBLE_OFFSET = 0.02  # Of the mean signal, by which share it scales the centre of mass.
+_SAME_MASK = 0.25  # Of the hidden pixels. Two outlines of one shadow differ by less.
 
 
 def sample_size(plan: Plan) -> int:
@@ -57,6 +71,12 @@ def survey(plan: Plan, raw: np.ndarray, vacuum: np.ndarray | None = None) -> Set
         mask=references.get("mask"),
         saturation=plan.saturation,
     )
+    origin = plan.settings.beam.origin
+    if origin and not all(
+        0 <= x <= n - 1 for x, n in zip(origin, correction.frame_shape, strict=True)
+    ):
+        rows, cols = correction.frame_shape
+        raise InputError(f"beam.origin {list(origin)} lies outside the {rows}×{cols} frame")
     beam, verdict = survey_frames(
         _corrected(raw, correction),
         correction.bad_pixels,
@@ -65,10 +85,29 @@ def survey(plan: Plan, raw: np.ndarray, vacuum: np.ndarray | None = None) -> Set
         if vacuum is None
         else _corrected(vacuum, correction),
         align_vacuum=vacuum is not None,
+        beamstop=given_beamstop(plan.settings, correction)[0],
     )
     setup = Setup(plan.settings, plan.layout.shape, correction, beam, plan.detector_masks, verdict)
     detector_masks(setup)  # a mask that does not fit is refused now, not on every batch
     return setup
+
+
+def given_beamstop(settings: Settings, correction: Correction) -> tuple[np.ndarray | None, str]:
+    """The shadow in `calibration.beamstop` on the results' grid, or why it cannot be used."""
+    if settings.calibration.beamstop is None:
+        return None, ""
+    try:
+        shadow = read_reference(settings.calibration.beamstop, settings, mean=True) != 0
+    except InputError as error:
+        return None, str(error)
+    if shadow.shape == correction.raw_bad_pixels.shape:
+        return np.asarray(correction.bins(shadow).any(axis=(1, 3))), ""
+    if shadow.shape == correction.frame_shape:
+        return shadow, ""
+    return (
+        None,
+        f"its shape is {shadow.shape}, but the frames' is {correction.raw_bad_pixels.shape}",
+    )
 
 
 def survey_leniently(
@@ -96,6 +135,7 @@ def _optional_keys(plan: Plan) -> list[str]:
     sections = ("detector", "counting", "probe", "detectors")
     keys = [key for key, name in REFERENCE_KEYS.items() if name in plan.references]
     keys += [f"{section}.{name}" for section in sections for name in given.get(section, ())]
+    keys += ["beam.origin"] * (plan.settings.beam.origin is not None)
     # The recording was laid out for the crop and the binning.
     return [key for key in dict.fromkeys(keys) if key not in ("detector.crop", "detector.binning")]
 
@@ -111,7 +151,7 @@ class Surveyed:
 def settle(
     plan: Plan, source: SlotSource, readable: np.ndarray, live: Surveyed | None, *, strict: bool
 ) -> Setup:
-    """The scan's final setup, which is `live.setup` itself if that will do.
+    """The scan's final setup. It has the very `beam` of `live.setup` if those products stand.
 
     It depends on which frames there are, not on the order or pace at which they came.
     """
@@ -129,17 +169,10 @@ def settle(
         first = measure(read_raw(source, plan.layout, positions[:size]))
     if len(positions) <= size:
         return first
-    raw = read_raw(source, plan.layout, _spread(positions, size))
+    # In pairs, since the noise is measured between neighbours.
+    raw = read_raw(source, plan.layout, spread(positions, size, run=2))
     whole = measure(raw)
-    return whole if _differ(first, whole, raw) else first
-
-
-def _spread(positions: np.ndarray, count: int) -> np.ndarray:
-    """One position from each of `count` equal stretches, out of step with the rows."""
-    count = min(count, len(positions))
-    golden = np.arange(count) * (np.sqrt(5) - 1) / 2 % 1
-    edges = np.arange(count + 1) * len(positions) // count
-    return positions[edges[:-1] + (golden * np.diff(edges)).astype(int)]
+    return whole if _differ(first, whole, raw) else dataclasses.replace(first, survey=whole.survey)
 
 
 def _vacuum_frames(source: SlotSource, readable: np.ndarray, plan: Plan) -> np.ndarray | None:
@@ -151,7 +184,7 @@ def _vacuum_frames(source: SlotSource, readable: np.ndarray, plan: Plan) -> np.n
     positions = np.flatnonzero(inside.ravel() & readable)
     if not len(positions):
         raise InputError(f"probe.region {list(region)} holds no position of the scan")
-    return read_raw(source, plan.layout, _spread(positions, sample_size(plan)))
+    return read_raw(source, plan.layout, spread(positions, sample_size(plan)))
 
 
 def _corrected(raw: np.ndarray, correction: Correction) -> np.ndarray:
@@ -182,4 +215,23 @@ def _differ(first: Setup, whole: Setup, raw: np.ndarray) -> bool:
         signal = np.abs(mean - np.median(mean))
         if signal[disputed].sum() <= _NEGLIGIBLE_SIGNAL * signal.sum():
             found = dataclasses.replace(found, raw_bad_pixels=known.raw_bad_pixels)
-    return not (same_correction(known, found) and same_beam(first.beam, whole.beam))
+    return not (
+        same_correction(known, found)
+        and same_beam(first.beam, whole.beam)
+        and _same_mask(first, whole)
+        and _same_offset(first, whole, raw)
+    )
+
+
+def _same_mask(first: Setup, whole: Setup) -> bool:
+    none = np.zeros_like(first.bad_pixels)
+    one, other = (setup.survey.mask.over(none) for setup in (first, whole))
+    return bool(np.sum(one != other) <= _SAME_MASK * np.sum(one | other))
+
+
+def _same_offset(first: Setup, whole: Setup, raw: np.ndarray) -> bool:
+    change = abs(camera_offset(first) - camera_offset(whole))
+    if not change:
+        return True
+    level = np.nan_to_num(_corrected(raw[:: len(raw) // 8 + 1], whole.correction)).mean(dtype=float)
+    return bool(change <= _NEGLIGIBLE_OFFSET * (level - camera_offset(whole)))

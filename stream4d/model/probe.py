@@ -31,6 +31,8 @@ class Beam:
         Whether the direct beam itself was seen at the origin.
     gain, dark_level, read_variance, blur, blur_tail
         The camera's `Noise`. `dark_level` is the offset that is left in corrected frames.
+    excess_variance
+        How much more the disk filter scatters between neighbouring positions than that predicts.
     saturation, saturated_radius
         The value at which the direct beam is clipped and the radius of its flat top, when that
         is wider than the template. Else None.
@@ -51,7 +53,12 @@ class Beam:
     saturated_radius: float | None = None
     blur: float = 0.0
     blur_tail: float = 0.0
+    excess_variance: float = 1.0
 
     @property
     def noise(self) -> Noise:
         return Noise(self.gain, self.dark_level, self.read_variance, self.blur, self.blur_tail)
+
+    def disk_noise(self, radius: float) -> Noise:
+        """The unblurred noise by which disks of this radius are judged."""
+        return self.noise.for_disks(radius).of_mean(1 / self.excess_variance)

@@ -36,12 +36,15 @@ class DetectorMask:
         Its arm and its tip.
     outliers
         How many of the sample's frames had a cosmic ray or the like taken out.
+    tip
+        The middle of the diffuse light, if the beamstop covers it.
     """
 
     blank: np.ndarray | None = None
     aperture: np.ndarray | None = None
     beamstop: np.ndarray | None = None
     outliers: int = 0
+    tip: tuple[float, float] | None = None
 
     def over(self, bad_pixels: np.ndarray) -> np.ndarray:
         """True on the bad pixels and on every kind of shadow."""

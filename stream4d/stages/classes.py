@@ -24,6 +24,7 @@ class ClassesStage(Stage):
     """Crystalline classes from the Bragg disks, then one class for each glass."""
 
     name = "classes"
+    rests_on = ("origin", "probe")
     uses = ("calibration", "halo")
 
     def run(self, scan: Scan) -> StageOutput:

@@ -113,6 +113,7 @@ def _checked_output(stage: type[Stage], scan: Scan) -> StageOutput:
     if not scan.usable.any():
         raise Skip("no frame with any signal arrived")
     output = stage().run(scan)
+    scan.warnings.extend(filter(None, map(scan.setup.survey.doubt, stage.rests_on)))
     results = {name: _typed(name, value, scan) for name, value in output.results.items()}
     return dataclasses.replace(output, results=results)
 

@@ -8,6 +8,7 @@ from typing import ClassVar
 from stream4d.model.calibration import Calibration
 from stream4d.model.data import Result
 from stream4d.model.findings import Findings
+from stream4d.model.survey import Question
 from stream4d.stages.scan import Scan
 
 
@@ -40,6 +41,8 @@ class Stage(ABC):
     """Stages that must have succeeded. Asking for this stage runs them too."""
     uses: ClassVar[tuple[str, ...]] = ()
     """Stages that run first and are drawn on if they succeed. Asking for this one runs them too."""
+    rests_on: ClassVar[tuple[Question, ...]] = ()
+    """The survey's answers that it takes on trust. A doubt about one becomes its warning."""
     makes: ClassVar[tuple[str, ...]] = ()
     """Names of its main results, as a note to whoever reads its code. Nothing checks them."""
     replaces: ClassVar[tuple[str, ...]] = ()

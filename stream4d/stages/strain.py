@@ -29,6 +29,7 @@ class Strain(Stage):
     """Finds the grains' lattices in the peaks, and refines them against the frames."""
 
     name = "strain"
+    rests_on = ("mask", "origin", "probe")
     uses = ("calibration",)
 
     def run(self, scan: Scan) -> StageOutput:

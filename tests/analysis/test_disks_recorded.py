@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.spatial import cKDTree
 
-from stream4d.analysis.beam import survey_beam
 from stream4d.analysis.disks import make_finder
+from stream4d.analysis.survey.verdict import survey_frames
 from stream4d.formats.scans import read_reference
 from stream4d.model.settings import Settings
 from support.disks import by_frame
@@ -14,8 +14,8 @@ from support.disks import by_frame
 def analyse(frames, vacuum=None):
     frames = frames.reshape(-1, *frames.shape[-2:]).astype(np.float32)
     bad = np.zeros(frames.shape[1:], bool)
-    beam = survey_beam(frames, bad, Settings(), vacuum=vacuum)
-    return beam, by_frame(make_finder(beam, bad).find(frames))
+    beam, survey = survey_frames(frames, bad, Settings(), vacuum=vacuum)
+    return beam, by_frame(make_finder(beam, bad, mask=survey.mask).find(frames))
 
 
 def off_lattice(peaks, origin, basis):

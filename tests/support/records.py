@@ -4,7 +4,9 @@ import h5py
 import numpy as np
 
 from stream4d.formats.emd import verify, write_record
+from stream4d.formats.packing import pack_setup
 from stream4d.model.calibration import Calibration
+from stream4d.model.correction import Correction
 from stream4d.model.data import (
     ELECTRON_DTYPE,
     PEAK_DTYPE,
@@ -14,7 +16,10 @@ from stream4d.model.data import (
     PointListArray,
     RealSlice,
 )
+from stream4d.model.probe import Beam
 from stream4d.model.record import ScanRecord, StageReport
+from stream4d.model.settings import Settings
+from stream4d.model.setup import Setup
 
 SCAN, FRAME = (3, 5), (48, 64)
 CALIBRATION = Calibration(q_pixel_size=0.01, scan_step=2.0, probe_radius=2.5)
@@ -59,6 +64,12 @@ def make_results(scan=SCAN, frame=FRAME):
     }
 
 
+def packed_setup(scan, frame):
+    bad = np.zeros(frame, bool)
+    correction = Correction(bad, bad, (0, frame[0], 0, frame[1]))
+    return pack_setup(Setup(Settings(), scan, correction, Beam((1.0, 2.0)), {}))
+
+
 def make_record(scan=SCAN, frame=FRAME, **changes):
     fields = {
         "scan_id": "scan/1",
@@ -75,7 +86,7 @@ def make_record(scan=SCAN, frame=FRAME, **changes):
         "metadata": {"sample": {"name": "Si", "data_rate": 3}, "user": {"name": "Zoë"}},
         "warnings": ("one frame was lost",),
         "log": ("started", "ended"),
-        "setup": b"\0packed\xff",
+        "setup": packed_setup(scan, frame),
     }
     return ScanRecord(**{**fields, **changes})
 

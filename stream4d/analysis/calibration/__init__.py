@@ -21,8 +21,8 @@ from stream4d.analysis.calibration.rotation import (
 )
 from stream4d.analysis.calibration.shadow import rotation_from_points, rotation_from_shadow
 from stream4d.analysis.calibration.surface import Surface
-from stream4d.analysis.calibration.symmetry import Symmetry, find_symmetry_center
 from stream4d.analysis.calibration.vector_map import calibrated_vector_map, centered_peaks
+from stream4d.analysis.symmetry import Symmetry, find_symmetry_center
 
 __all__ = [
     "Beamstop",

@@ -12,18 +12,19 @@ MAX_PAIRED_PEAKS = 32
 
 
 def direct_beam_origins(
-    peaks: PointListArray, guess: tuple[float, float], *, tolerance: float
+    peaks: PointListArray, guess: tuple[float, float], *, tolerance: float, trusted: bool = False
 ) -> np.ndarray:
     """Where the direct beam's own peak lies at each position.
 
     The peak near `guess` is tracked across the scan, however bright the others are. Only when it
     is missing from much of the scan, as a reflection would be, is the usually brightest peak
-    tracked instead. `tolerance` is how far, in pixels, a peak may lie from the track.
+    tracked instead, unless the guess is `trusted`. `tolerance` is how far, in pixels, a peak may
+    lie from the track.
     """
     table = _PeakTable(peaks)
     start = np.broadcast_to(np.reshape(guess, (2, 1, 1)), (2, *peaks.scan_shape))
     tracked = table.track(table.nearest(start, 2 * tolerance), tolerance)
-    if _count(tracked) >= 0.97 * np.count_nonzero(peaks.counts):
+    if trusted or _count(tracked) >= 0.97 * np.count_nonzero(peaks.counts):
         return tracked
     brightest = table.track(table.best(-peaks.data["intensity"]), tolerance)
     return brightest if _count(brightest) * 0.97 > _count(tracked) else tracked

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from stream4d.analysis.calibration.beamstop import row_medians
-from stream4d.analysis.calibration.symmetry import smooth_unmasked
 from stream4d.analysis.polar import polar_transform, radial_profile
+from stream4d.analysis.survey.mask.view import row_quantiles
+from stream4d.analysis.symmetry import smooth_unmasked
 from stream4d.model.calibration import Calibration
 
 MAX_POINTS = 30_000
@@ -101,7 +101,7 @@ def fit_pattern_rings(
     # Differences over a whole pixel do not see the kinks of the bilinear interpolation.
     crest = np.full_like(blurred, np.nan)
     crest[2:-2] = 2 * blurred[2:-2] - blurred[4:] - blurred[:-4]
-    crest[polar.radii < _first_valley(row_medians(polar.values), polar.radii, inner)] = np.nan
+    crest[polar.radii < _first_valley(row_quantiles(polar.values), polar.radii, inner)] = np.nan
     roughness = np.abs(crest - np.roll(crest, 3, axis=1))
     if not np.isfinite(roughness).any():
         return None

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from stream4d.analysis.calibration.rotation import Rotation, wrapped_angle
-from stream4d.analysis.calibration.symmetry import smooth_unmasked
+from stream4d.analysis.symmetry import smooth_unmasked
 from stream4d.model.calibration import rotation_matrix
 from stream4d.model.errors import InputError
 

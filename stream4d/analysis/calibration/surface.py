@@ -9,7 +9,7 @@ from stream4d.analysis.sampling import spread
 from stream4d.model.errors import InputError
 
 SHAPES = ("constant", "plane", "parabola")
-MAX_POINTS = 4096
+MAX_POINTS = 8192
 MAX_BINNED = 2**16
 """Positions that are fitted, and that are binned: more would add time, not accuracy."""
 TILES = 6

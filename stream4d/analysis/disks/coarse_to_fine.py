@@ -21,17 +21,18 @@ class CoarseToFineFinder:
         template: np.ndarray,
         radius: float,
         bad_pixels: np.ndarray,
+        shadow: np.ndarray,
         *,
         threshold: float,
         spacing: float,
     ) -> None:
         # The kernels read whole vectors, so narrower frames are widened with bad pixels.
         self._widening = ((0, 0), (0, max(STRIP - bad_pixels.shape[1], 0)))
-        bad_pixels = np.pad(bad_pixels, self._widening, constant_values=True)
+        bad_pixels = np.pad(bad_pixels | shadow, self._widening, constant_values=True)
         self._model = make_model(beam, template, radius, bad_pixels)
-        self._grid = make_grid(self._model)
+        self._grid = make_grid(self._model, np.pad(shadow, self._widening))
         area = float(self._model.table[: self._model.phases**2, 0].sum(axis=(1, 2)).mean())
-        self._limits = (float(threshold), float(spacing), float(area * beam.gain))
+        self._limits = (float(threshold), float(spacing), area / self._model.per_count)
         self._idle_scratch: list[Scratch] = []
 
     def find(self, frames: np.ndarray) -> Points:

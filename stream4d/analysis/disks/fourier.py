@@ -68,12 +68,17 @@ class FourierFinder:
         template: np.ndarray,
         radius: float,
         bad_pixels: np.ndarray,
+        shadow: np.ndarray,
         *,
         settings: DiskSettings,
         spacing: float,
     ) -> None:
-        self._beam, self._settings, self._spacing = beam, settings, spacing
-        self._holes, self._donors = nearest_good(bad_pixels)
+        self._camera, self._settings, self._spacing = (
+            beam.disk_noise(radius),
+            settings,
+            spacing,
+        )
+        self._holes, self._donors = nearest_good(bad_pixels | shadow)
         # A margin keeps one edge of the frame from correlating with the other.
         self._margin = margin = int(3 * radius) + 3
         rows, cols = (fft.next_fast_len(size + 2 * margin) for size in bad_pixels.shape)
@@ -127,9 +132,9 @@ class FourierFinder:
 
     def _noise(self, image: np.ndarray) -> np.ndarray:
         """The standard deviation of the cross correlation at each pixel."""
-        beam = self._beam
-        counts = np.maximum(image - beam.dark_level, 0) + 0.01 * beam.gain
-        variance = fft.rfft2(beam.gain * counts + beam.read_variance) * self._kernel_squared
+        noise = self._camera
+        counts = np.maximum(image - noise.dark_level, 0) + 0.01 * noise.gain
+        variance = fft.rfft2(noise.gain * counts + noise.read_variance) * self._kernel_squared
         return np.sqrt(np.abs(fft.irfft2(variance, image.shape)))
 
     def _maxima(

@@ -40,6 +40,7 @@ def make_model(beam: Beam, template: np.ndarray, radius: float, bad_pixels: np.n
     patterned = bool(inside.min() < 0.4 * inside.max())
     if patterned:
         table = np.concatenate([table, _shift_table(template, radius, 0.15 * radius, half, phases)])
+    noise = beam.disk_noise(radius)
     return Model(
         table=table,
         phases=phases,
@@ -50,9 +51,9 @@ def make_model(beam: Beam, template: np.ndarray, radius: float, bad_pixels: np.n
         any_bad=bool(bad_pixels.any()),
         height=bad_pixels.shape[0],
         width=bad_pixels.shape[1],
-        per_count=float(1 / beam.gain),
-        dark=float(beam.dark_level / beam.gain),
-        read_variance=float(beam.read_variance / beam.gain**2),
+        per_count=float(1 / noise.gain),
+        dark=float(noise.dark_level / noise.gain),
+        read_variance=float(noise.read_variance / noise.gain**2),
         radius=float(radius),
         support=support,
         patterned=patterned,
@@ -97,8 +98,11 @@ def _shift_table(
     return table
 
 
-def make_grid(model: Model) -> Grid:
-    """A grid on which the disk's radius is about two cells."""
+def make_grid(model: Model, shadow: np.ndarray | None = None) -> Grid:
+    """A grid on which the disk's radius is about two cells.
+
+    `shadow` marks pixels that are left out but do not read zero. They spoil their whole cell.
+    """
     # A soft spot is wider in the root of its counts.
     area = np.count_nonzero(model.table[: model.phases**2, 0] > 0.17) / model.phases**2
     radius = max(model.radius, math.sqrt(area / math.pi) - 0.55)
@@ -107,6 +111,8 @@ def make_grid(model: Model) -> Grid:
     rows, cols = -(-model.height // binning), -(-model.width // binning)
     good = np.zeros((rows * binning, cols * binning), np.float32)
     good[: model.height, : model.width] = model.good.reshape(model.height, model.width)
+    if shadow is not None:
+        good[: model.height, : model.width][shadow] = -(binning**2)
     stride = -(-cols // RUN) * RUN + 2 * MARGIN
     share = np.zeros((rows + 2 * MARGIN, stride), np.float32)
     share[MARGIN:-MARGIN, MARGIN : MARGIN + cols] = bin_image(good, binning) / binning**2

@@ -23,6 +23,11 @@ class FlatTop:
     value: float
     surroundings: np.ndarray
 
+    def is_disk_of(self, radius: float, peaks: np.ndarray) -> bool:
+        """Whether it is part of a disk of this radius, or as wide as one of these (n, 3) peaks."""
+        apart = np.hypot(*(peaks[:, :2] - self.centre).T)
+        return self.radius < (1.2 * radius + 1 if (apart < radius).any() else 0.7 * radius)
+
 
 def find_flat_top(image: np.ndarray) -> FlatTop | None:
     """None unless a few pixels together, but not most, share the highest value."""
@@ -60,3 +65,24 @@ def flat_top_centres(
         area[area < max(0.3 * radius**2, 2)] = np.nan
         x, y = ((weight * axis).sum(axis=(1, 2), keepdims=True) / area for axis in (rows, cols))
     return np.column_stack([x.ravel(), y.ravel(), area.ravel()])
+
+
+def with_flat_top(
+    frames: np.ndarray,
+    views: list[np.ndarray],
+    near: tuple[float, float],
+    flat_radius: float,
+    dark: float,
+    top: float,
+    *,
+    radius: float,
+) -> list[np.ndarray]:
+    """Each frame's (n, 3) peaks, with one at the centre of its flat top for those found on it."""
+    beams = flat_top_centres(frames, near, flat_radius, dark, top) * (1, 1, top - dark)
+    replaced = []
+    for peaks, beam in zip(views, beams, strict=True):
+        if np.isfinite(beam[0]):
+            apart = np.hypot(*(peaks[:, :2] - beam[:2]).T)
+            peaks = np.vstack([beam, peaks[apart >= flat_radius + max(radius, 3)]])
+        replaced.append(peaks[np.argsort(-peaks[:, 2], kind="stable")])
+    return replaced

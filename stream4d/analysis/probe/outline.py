@@ -1,22 +1,22 @@
-"""The outline of the most prominent disk in an image of unknown scale."""
+"""Fits the outline of a disk: its centre, its radius and the blur of its edge."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
-from stream4d.analysis.probe.blobs import Blob, find_blobs
-from stream4d.analysis.probe.noise import Noise
+from stream4d.analysis.polar import polar_transform
 from stream4d.analysis.probe.shapes import (
+    DEFAULT_EDGE,
     SHARPEST_EDGE,
     blurred_step,
     distances,
     half_height_radius,
 )
 
-_ATTEMPTS = 3
-_SURE = 10.0  # Standard deviations.
 _MAX_FIT_PIXELS = 3000
+_LEAST_OVAL_PIXELS = 100
+_ELLIPTICAL = 0.98  # Of a patch lies within its ellipse. Two disks that overlap have less.
 
 
 @dataclass(frozen=True)
@@ -42,94 +42,32 @@ class Outline:
         return self.radius > 3 * self.edge_width
 
 
-def find_outline(image: np.ndarray, noise: Noise, good: np.ndarray) -> Outline | None:
-    """The most prominent disk or spot of an image whose bad pixels are filled in, if any."""
-    counts = np.clip(noise.counts(image.astype(float)), 0, 1e15).astype(np.float32)
-    # A hot pixel or an X-ray is far above all of its neighbours.
-    padded = np.pad(counts, 1, mode="reflect")
-    beside = np.maximum(
-        np.minimum(padded[:-2, 1:-1], padded[2:, 1:-1]),
-        np.minimum(padded[1:-1, :-2], padded[1:-1, 2:]),
-    )
-    spikes = counts > 20 * beside + 25
-    counts[spikes] = beside[spikes]
-    good, blobs = good & ~spikes, find_blobs(counts)
-    outline = _first_fit(counts, good, blobs)
-    if not blobs or (outline and outline.edge_width < 0.8):
-        return outline
-    # A crowd of disks or a diffuse hump looks like one soft disk. Its parts have sharper edges.
-    widest, least = 0.4 * (outline or blobs[0]).radius, 0.15 * blobs[0].score
-    parts = [b for b in blobs if b.radius < widest and b.score > least and b.significance > _SURE]
-    part = _first_fit(counts, good, parts)
-    if part is None or outline is None:
-        return outline or part
-    sharper = part.edge_width < 0.6 * outline.edge_width and (part.is_sharp or part.radius < 5)
-    vague = outline.edge_width > 0.06 * outline.radius and part.radius < widest
-    return part if sharper or (vague and stands_clear(counts, part, share=0.6)) else outline
+def oval_outline(counts: np.ndarray, *, least_ratio: float) -> tuple[Outline, np.ndarray] | None:
+    """The image's largest bright patch, if that is an ellipse with at least this ratio of axes.
+
+    Returns the circle of the same area, and the matrix that takes the ellipse to it.
+    """
+    low, high = np.quantile(counts, [0.02, 0.98])
+    patches, count = ndimage.label(ndimage.binary_fill_holes(counts > (low + high) / 2))
+    if not count:
+        return None
+    places = np.argwhere(patches == np.bincount(patches.ravel())[1:].argmax() + 1)
+    if len(places) < _LEAST_OVAL_PIXELS:
+        return None
+    centre, radius = places.mean(axis=0), float(np.sqrt(len(places) / np.pi))
+    variances, axes = np.linalg.eigh(np.cov(places.T) + np.eye(2) / 12)
+    matrix = axes / np.sqrt(variances) * variances.prod() ** 0.25 @ axes.T
+    within = np.hypot(*(matrix @ (places - centre).T)) < radius + 0.5
+    if variances[1] < least_ratio**2 * variances[0] or within.mean() < _ELLIPTICAL:
+        return None
+    return Outline((float(centre[0]), float(centre[1])), radius, DEFAULT_EDGE), matrix
 
 
-def _first_fit(counts: np.ndarray, good: np.ndarray, blobs: list[Blob]) -> Outline | None:
-    for blob in blobs[:_ATTEMPTS]:
-        start = Outline(blob.centre, blob.radius, 0.7 * blob.binning, blob.significance)
-        outline = fit_outline(counts, start, good)
-        if outline is not start and not _is_halo(counts, good, outline):
-            ring = _outermost_ring(counts, outline)
-            ring = outline if ring is outline else fit_outline(counts, ring, good)
-            return outline if _is_halo(counts, good, ring) else ring
-    return None
-
-
-def stands_clear(image: np.ndarray, outline: Outline, *, share: float = 0.95) -> bool:
-    """Whether a disk is far brighter than this share of its surroundings."""
-    beyond = distances(image.shape, outline.centre) - outline.radius
-    inside, ring = image[beyond < 0], image[np.abs(beyond - 2 * outline.edge_width - 1.5) < 1]
-    return bool(inside.size and ring.size and inside.mean() > 2.5 * np.quantile(ring, share))
-
-
-def _is_halo(counts: np.ndarray, good: np.ndarray, outline: Outline) -> bool:
-    """Whether it is a ring of scattering, a piece of one, or the glow round a beamstop."""
-    crisp = outline.is_sharp and outline.edge_width < 1.2
-    if not crisp and outline.significance > 1.5 * _SURE and _runs_on(counts, outline):
-        return True
-    counts, distance = counts * good, distances(counts.shape, outline.centre)
-    inside = distance < outline.radius
-    if outline.radius < 5 or not _last_crest(
-        counts[inside], distance[inside], outline.radius, counts.min()
-    ):
-        return False
-    lit = np.mean(counts[inside] > 0.4 * np.quantile(counts[inside], 0.95))
-    # An aperture lights its middle spot and its last ring alike. Scattering seldom does.
-    profile = _polar(counts, outline.centre, np.linspace(0, outline.radius, 20)).mean(axis=1)
-    alike = 0.6 * profile[14:].max() < profile[0] < 1.5 * profile[14:].max()
-    soft = outline.edge_width > (1.2 + 0.01 * outline.radius if alike or lit > 0.7 else 0.8)
-    # Its rings fill it evenly, where a powder's leave a wide gap round the direct beam.
-    gaps, count = ndimage.label(profile < 0.5 * profile[14:].max())
-    hollow = count > 0 and np.bincount(gaps)[1:].max() >= 6 and outline.edge_width > 0.45
-    return bool(soft or hollow or lit < 0.3 or not stands_clear(counts, outline, share=0.3))
-
-
-def _runs_on(counts: np.ndarray, outline: Outline) -> bool:
-    """Whether the brightness carries on past the outline on one side but not on another."""
-    radii = outline.radius + 1.5 * outline.edge_width + np.array([0.0, 0.5, 1.0])
-    sectors = _polar(counts, outline.centre, radii).reshape(3, 12, -1).mean(axis=(0, 2))
-    middle = _polar(counts, outline.centre, np.array([0.25, 0.5]) * outline.radius).mean()
-    return bool(np.ptp(sectors) > 0.7 * (middle - sectors.min()))
-
-
-def _polar(image: np.ndarray, centre: tuple[float, float], radii: np.ndarray) -> np.ndarray:
-    """The image at 48 angles on each circle."""
-    angles = np.arange(48) * np.pi / 24
-    points = (
-        centre[0] + np.outer(radii, np.cos(angles)),
-        centre[1] + np.outer(radii, np.sin(angles)),
-    )
-    return np.asarray(ndimage.map_coordinates(image, points, order=1, mode="nearest"))
-
-
-def _outermost_ring(counts: np.ndarray, blob: Outline) -> Outline:
+def outermost_ring(counts: np.ndarray, blob: Outline) -> Outline:
     """Widen the middle spot of a bullseye to its last ring."""
-    radii = np.arange(0, min(8 * blob.radius, max(counts.shape) / 2), max(0.5, blob.radius / 8))
-    rings = np.sort(_polar(counts, blob.centre, radii), axis=1)
+    reach, step = min(8 * blob.radius, max(counts.shape) / 2), max(0.5, blob.radius / 8)
+    polar = polar_transform(counts, blob.centre, step=step, max_radius=reach, angles=48)
+    radii, rings = polar.radii, np.sort(np.nan_to_num(polar.values, nan=counts.min()), axis=1)
     low, high = (rings[:, rank] - rings[:, 24].min() for rank in (12, 36))
     beyond = np.interp(1.05 * radii + 2.5, radii, high)
     bright = low > 0.35 * high[radii <= blob.radius].max()

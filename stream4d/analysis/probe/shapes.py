@@ -97,3 +97,21 @@ def bin_image(image: np.ndarray, binning: int) -> np.ndarray:
     rows, cols = (size // binning * binning for size in image.shape[-2:])
     strips = sum(image[..., start:rows:binning, :cols] for start in range(binning))
     return np.asarray(sum(np.asarray(strips)[..., start::binning] for start in range(binning)))
+
+
+def bin_unmasked(
+    frames: np.ndarray, mask: np.ndarray, binning: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Binned float32 frames with the masked pixels made up for, and the bins that have too few."""
+    share = bin_image((~mask).astype(np.float32), binning) / binning**2
+    empty, masked = share < 0.5, np.flatnonzero(mask)
+    scale = np.where(empty, 0, 1 / np.maximum(share, 0.5))
+    rows, cols = share.shape
+    out = np.empty((len(frames), rows, cols), np.float32)
+    for frame, binned in zip(frames, out, strict=True):
+        if masked.size:
+            frame = frame.copy()
+            frame.flat[masked] = 0
+        strips = frame[: rows * binning].reshape(rows, binning, -1).sum(axis=1, dtype=np.float32)
+        binned[:] = strips[:, : cols * binning].reshape(rows, cols, binning).sum(axis=2) * scale
+    return out, empty

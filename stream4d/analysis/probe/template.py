@@ -4,9 +4,15 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from stream4d.analysis.probe.outline import Outline, fit_outline
-from stream4d.analysis.probe.shapes import centred_crop, distances, synthetic_probe
+from stream4d.analysis.probe.shapes import (
+    SHARPEST_EDGE,
+    centred_crop,
+    distances,
+    synthetic_probe,
+)
 
 _PRECISE = 60.0  # The significance at which one image gives the width of an edge.
 
@@ -35,6 +41,22 @@ def image_probe(image: np.ndarray, outline: Outline) -> Probe:
     if not crop.sum() > 0:
         return plain_probe(outline.radius, outline.edge_width)
     return Probe((crop / crop.sum()).astype(np.float32), outline.radius, None)
+
+
+def resized(probe: Probe, factor: float) -> Probe:
+    """The probe on pixels that are `factor` times smaller."""
+    if factor == 1:
+        return probe
+    radius = probe.radius * factor
+    if probe.edge_width is not None:
+        own = max(probe.edge_width**2 - SHARPEST_EDGE**2, 0)
+        return plain_probe(radius, math.sqrt(own * factor**2 + SHARPEST_EDGE**2))
+    middle = len(probe.template) // 2
+    half = math.ceil(middle * factor)
+    smooth = ndimage.gaussian_filter(probe.template, SHARPEST_EDGE * max(1 / factor - 1, 0))
+    points = np.mgrid[-half : half + 1, -half : half + 1] / factor + middle
+    template = ndimage.map_coordinates(smooth, points, order=1)
+    return Probe(template / template.sum(), radius, None)
 
 
 def _interior(image: np.ndarray, centre: tuple[float, float], radius: float) -> np.ndarray:
@@ -80,14 +102,15 @@ def is_patterned(image: np.ndarray, outline: Outline, other: tuple[float, float]
 
 
 def aligned_mean(
-    images: list[np.ndarray], centres: np.ndarray, rough: Outline
+    images: list[np.ndarray], centres: np.ndarray, rough: Outline, hidden: np.ndarray
 ) -> tuple[np.ndarray, Outline]:
     """The mean of the disks at `centres`, one in each image, and its outline within that mean."""
     half = math.ceil(1.3 * rough.radius + 5 * rough.edge_width) + 3
     crops = [centred_crop(im, (x, y), half) for im, (x, y) in zip(images, centres, strict=True)]
     mean = np.mean(crops, axis=0)
     start = Outline((half, half), rough.radius, rough.edge_width, rough.significance)
-    outline = fit_outline(mean, start, np.ones(mean.shape, bool))
+    covered = np.mean([centred_crop(1.0 * hidden, (x, y), half) for x, y in centres], axis=0)
+    outline = fit_outline(mean, start, covered < 0.5)
     if rough.significance > _PRECISE and rough.edge_width < outline.edge_width < 0.6:
         # Interpolation has softened an edge that was sharper than a pixel.
         outline = replace(outline, edge_width=rough.edge_width)

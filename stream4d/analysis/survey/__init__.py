@@ -1,1 +1,4 @@
-"""The survey of a scan: the mask, the noise, the beam and the specimen, each decided once."""
+"""The survey: what the detector hides, its noise, the direct beam and the specimen, in that order.
+
+Start at `verdict.py`.
+"""

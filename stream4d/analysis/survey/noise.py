@@ -25,7 +25,10 @@ _FLOOR = 1e-16  # Over the square of the peak: the variance of rounding to float
 _RULING = 0.25  # The share of a group's variance from which its speckle is believed.
 _COUNTER = 0.06  # How near to 1 the gain of a counter comes out, but for its statistical error.
 _COUNTER_CREDIT = 25.0  # χ². Whole numbers whose variance equals their mean are seldom chance.
+_NEGLIGIBLE = 0.03  # Of the mean signal: two offsets closer than this give the same results.
 _ROUNDS = 7
+_RANGE_PIXELS = 2**21
+_SMALLEST = 1e-30  # A range that float32 can still divide by.
 _SKEW_ERROR = 0.3  # Of a third cumulant, which electrons of unequal size raise.
 _BLURS = np.geomspace(0.3, 3.0, 33).round(3).tolist()
 _TEMPER = 6.0  # χ² per factor of e in likelihood: 2, were the scales not made of the same pixels.
@@ -58,7 +61,7 @@ class NoiseFit:
     noise: Noise
     offset_error: float = 0.0
     offset_margin: float = -_OFFSET_COST
-    decision: Decision = Decision("no noise could be measured", setting="detector.dark")  # noqa: RUF009
+    decision: Decision = Decision("no noise could be measured", setting="survey.offset")  # noqa: RUF009
 
 
 class _Fit(NamedTuple):
@@ -68,7 +71,7 @@ class _Fit(NamedTuple):
     offset_error: float
 
 
-def measure_noise(frames: np.ndarray, mask: np.ndarray) -> NoiseFit:
+def measure_noise(frames: np.ndarray, mask: np.ndarray, *, offset: float | None = None) -> NoiseFit:
     """Fit offset, gain, read noise and blur.
 
     Parameters
@@ -78,17 +81,25 @@ def measure_noise(frames: np.ndarray, mask: np.ndarray) -> NoiseFit:
         neighbours in the scan. One frame will do, but its structure may pass for blur.
     mask
         True on bad pixels and blank borders. Shadows are best left in: they show the offset.
+    offset
+        The offset, if it is known.
     """
-    values = frames[:: max(len(frames) // 8, 1), ~mask]
+    every = max(math.isqrt(frames.size // _RANGE_PIXELS), 1)
+    values = frames[:, ::every, ::every][:, ~mask[::every, ::every]]
     values = values[np.isfinite(values)].astype(float)
     peak = float(np.ptp(values)) if values.size else 0.0
-    if not 0 < peak < math.inf:
+    if not _SMALLEST < peak < 1 / _SMALLEST:
         return NoiseFit(Noise())
-    whole = bool((values == np.rint(values)).all())
+    whole = bool(np.mean(values == np.rint(values)) > 0.98)  # but where a cosmic ray was mended
     table = transfer_table(frames, mask, peak)
     if not table.variance.any():
         gain = 1.0 if whole else peak / _DYNAMIC_RANGE
         return NoiseFit(Noise(gain, min(float(values.min()), 0.0)))
+    if offset is not None:
+        table = table._replace(level=np.maximum(table.level - offset / peak, 0))
+        fits = _fit(table, 0.0, 0.0, False), _best_blur(table, offset=False)
+        noise = _in_units(min(fits, key=lambda fit: fit.cost).noise, peak)
+        return NoiseFit(replace(noise, dark_level=offset))
     without, with_offset = _fit(table, 0.0, 0.0, False), _fit(table, 0.0, 0.0, True)
     tolerance = _COUNTER + min(3 * without.gain_error * peak, 2 * _COUNTER)
     if whole and abs(without.noise.gain * peak - 1) < tolerance:
@@ -99,15 +110,20 @@ def measure_noise(frames: np.ndarray, mask: np.ndarray) -> NoiseFit:
         with_offset = min(with_offset, _best_blur(table, offset=True), key=lambda fit: fit.cost)
     # Where even the better fit is poor, as on a camera that is not linear, χ² counts for less.
     misfit = max(min(without.cost, with_offset.cost) / len(table.level), 1.0)
-    margin = (without.cost - with_offset.cost) / misfit - _OFFSET_COST
+    # A camera with read noise and blur needs an offset, so that one is no surprise.
+    analogue = without.noise.blur > 0 and without.noise.read_variance > table.variance.min() / 4
+    margin = (without.cost - with_offset.cost) / misfit - (0.0 if analogue else _OFFSET_COST)
     if whole and abs(with_offset.noise.dark_level) * peak < 0.5:
         margin = -_OFFSET_COST  # It would have been rounded away.
     best, rival = (with_offset, without) if margin > 0 else (without, with_offset)
-    noise = _in_units(best.noise, peak)
-    if whole and not noise.blur and abs(noise.gain - 1) < tolerance:
-        noise = replace(noise, gain=1.0)
     error = with_offset.offset_error * peak * math.sqrt(misfit)
-    decision = _decision(noise, rival.noise.dark_level * peak, error, margin)
+    noise = _in_units(best.noise, peak)
+    if not noise.blur and abs(noise.gain - 1) < tolerance * whole:
+        noise = replace(noise, gain=1.0)
+    rival_offset = rival.noise.dark_level * peak
+    decision = _decision(noise, rival_offset, error, margin)
+    if abs(rival_offset - noise.dark_level) < _NEGLIGIBLE * (values.mean() - noise.dark_level):
+        decision = replace(decision, confidence=1.0, runner_up="", alternative="")
     return NoiseFit(noise, error, margin, decision)
 
 
@@ -134,8 +150,9 @@ def _decision(noise: Noise, rival: float, error: float, margin: float) -> Decisi
         "blur_tail": noise.blur_tail,
     }
     answer = f"a gain of {noise.gain:.3g} and {named(noise.dark_level)}"
-    confidence = math.tanh(abs(margin) / 4)  # The odds are exp(χ² / 2).
-    return Decision(answer, confidence, named(rival), "detector.dark", evidence=evidence)
+    confidence = math.tanh(abs(margin) / _TEMPER / 2)
+    choice = f"survey.offset={rival:.4g}"
+    return Decision(answer, confidence, named(rival), "survey.offset", choice, evidence=evidence)
 
 
 def _best_blur(table: Table, *, offset: bool) -> _Fit:

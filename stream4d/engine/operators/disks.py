@@ -17,7 +17,8 @@ class Disks(Operator):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self.outputs = {"peaks": Output("points", dtype=PEAK_DTYPE), "bvm": Output("sum")}
-        self._finder = make_finder(setup.beam, setup.bad_pixels, setup.settings.disks)
+        settings, mask = setup.settings.disks, setup.survey.mask
+        self._finder = make_finder(setup.beam, setup.bad_pixels, settings, mask=mask)
 
     @classmethod
     def applies(cls, setup: Setup) -> bool:

@@ -32,6 +32,9 @@ _NEIGHBOUR_ERROR = 0.1  # Of a subtracted neighbour's height; it falls as the ro
 _SLOPE_EVIDENCE = 7.0  # χ² below which the background is taken to be level.
 _SPIKE = 8.0  # A pixel this many heights above the model holds an X-ray, and is left out.
 _UNEVEN = 0.02  # Misfit, as a share of the disk's signal, above which its lighting is fitted.
+_LEAST_CONTRAST = (
+    0.03  # Of the background. Neither a flat field nor a plane holds better than this.
+)
 _LEAST_MARGIN = 0.4  # Radii from the frame's edge.
 _LEAST_LIKENESS = 3.0  # Height over its error as judged by the misfit; a spike gives about 1.
 
@@ -312,7 +315,7 @@ def fit_disk(
     margin = min(x, y, model.height - 1 - x, model.width - 1 - y) + 0.5
     if not (significance > threshold and likeness > min(_LEAST_LIKENESS, threshold)):
         return False
-    if margin < _LEAST_MARGIN * model.radius:
+    if margin < _LEAST_MARGIN * model.radius or height < _LEAST_CONTRAST * background:
         return False
     disks[index, X], disks[index, Y] = x, y
     disks[index, HEIGHT], disks[index, BACKGROUND] = height, background

@@ -6,12 +6,13 @@ from stream4d.analysis.calibration.rotation import wrapped_angle
 from stream4d.analysis.disk_edge import DiskEdge
 from stream4d.model.findings import Geometry
 from stream4d.model.record import Figures
+from stream4d.model.survey import Decision
 from stream4d.stages.calibration.origin import Origin, Shadow
 from stream4d.stages.calibration.rotation import Orientation
 from stream4d.stages.calibration.scale import Ellipse, PixelSize
 
 
-def origin_figures(shadow: Shadow, origin: Origin) -> Figures:
+def origin_figures(shadow: Shadow, origin: Origin, decision: Decision | None) -> Figures:
     figures: Figures = {
         "beamstop": shadow.source,
         "direct_beam_seen": not shadow.stop.hides_beam,
@@ -20,7 +21,7 @@ def origin_figures(shadow: Shadow, origin: Origin) -> Figures:
     if origin.is_measured:
         figures["origin_scatter_px"] = origin.fit.scatter
     return figures | {
-        "origin_confidence": origin.fit.inliers,
+        "origin_confidence": min(decision.confidence if decision else 1.0, origin.fit.inliers),
         "origin_fit": origin.shape,
         "descan_px": origin.descan_px,
     }

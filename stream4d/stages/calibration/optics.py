@@ -68,8 +68,8 @@ def why_not_ptychography(scan: Scan, geometry: Geometry, optics: Optics) -> str:
 
 def may_show_shadows(scan: Scan, geometry: Geometry, optics: Optics) -> bool:
     """Whether the disk may hold a defocused image, which the centre of mass would miss."""
-    alone = scan.setup.survey.specimen.content == "bright_field" and not geometry.no_phase_reason
-    return alone and optics.radius >= SHADOW_RADIUS
+    alone = scan.setup.survey.specimen.content in ("bright_field", "overlapping_disks")
+    return alone and not geometry.no_phase_reason and optics.radius >= SHADOW_RADIUS
 
 
 def bright_field(scan: Scan, optics: Optics) -> BrightField:

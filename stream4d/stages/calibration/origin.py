@@ -1,7 +1,7 @@
 """The beamstop, and the origin at every position."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,9 +16,9 @@ from stream4d.analysis.calibration import (
 )
 from stream4d.analysis.calibration.surface import SHAPES, fit_surface
 from stream4d.analysis.polar import pixel_radii
-from stream4d.formats.scans import read_reference
+from stream4d.analysis.sampling import spread_mask
+from stream4d.engine.survey import given_beamstop
 from stream4d.model.batch import Batch
-from stream4d.model.errors import InputError
 from stream4d.stages.scan import Scan
 
 MAX_PAIRED_POSITIONS = 4096
@@ -59,18 +59,22 @@ class Origin:
 
 
 def locate_beamstop(scan: Scan) -> Shadow:
-    """The beamstop, given or found. Its `center` is the best first guess of the origin."""
-    beam, given = scan.setup.beam, _given_beamstop(scan)
-    stop = find_beamstop(scan["dp_mean"], mask=scan.setup.bad_pixels, given=given)
-    if not (stop.hides_beam and (stop.has_arm or _is_masked(scan, stop))):
-        # A dark centre alone may be a patterned probe's, so the survey of single frames decides.
-        if beam.direct_visible and beam.radius is not None:
-            mask = stop.mask if stop.has_arm else np.zeros_like(stop.mask)
-            stop = Beamstop(mask, beam.origin, False, stop.has_arm)
-        else:
-            center = beam.origin if beam.radius is not None and not stop.hides_beam else stop.center
-            stop = replace(stop, center=center, hides_beam=True)
-    return Shadow(stop, "none" if not stop.mask.any() else "found" if given is None else "given")
+    """The beamstop as given, else as the survey found it. Its `center` is the survey's origin."""
+    setup, beam = scan.setup, scan.setup.beam
+    given, problem = given_beamstop(scan.settings, setup.correction)
+    if problem:
+        scan.warn(f"calibration.beamstop was not used: {problem}")
+    mask, center, hidden = setup.survey.mask.beamstop, beam.origin, not beam.direct_visible
+    if given is not None or not scan.settings.calibration.find_beamstop:
+        mask = given
+    elif not setup.survey.decisions:  # Format 1 files were surveyed without a mask.
+        stop = find_beamstop(scan["dp_mean"], mask=setup.bad_pixels)
+        mask = stop.mask
+        if stop.hides_beam and stop.center is not None:
+            center, hidden = stop.center, True
+    mask = np.zeros(setup.frame_shape, bool) if mask is None else mask
+    source = "none" if not mask.any() else "found" if given is None else "given"
+    return Shadow(Beamstop(mask, center, hidden, bool(mask.any())), source)
 
 
 def locate_origin(scan: Scan, stop: Beamstop) -> Origin:
@@ -98,50 +102,6 @@ def locate_origin(scan: Scan, stop: Beamstop) -> Origin:
     return Origin(fit, measured, (float(row), float(col)), source)
 
 
-def trusted_probe_radius(scan: Scan, stop: Beamstop, origin: Origin) -> float | None:
-    """The survey's radius, unless neither the beam nor any Bragg disk was there to show it."""
-    beam = scan.setup.beam
-    unseen = stop.hides_beam and origin.source != "Friedel pairs"
-    return None if unseen and beam.source == "measured" else beam.radius
-
-
-def _is_masked(scan: Scan, stop: Beamstop) -> bool:
-    """Whether bad pixels cover the beam, as when a beamstop is given as the detector's mask."""
-    bad, reach = scan.setup.bad_pixels, max(scan.setup.beam.radius or 0.0, 3.0)
-    return (
-        stop.center is not None and bad[pixel_radii(bad.shape, stop.center) <= reach].mean() > 0.8
-    )
-
-
-def _given_beamstop(scan: Scan) -> np.ndarray | None:
-    settings, correction = scan.settings.calibration, scan.setup.correction
-    if settings.beamstop is not None:
-        try:
-            shadow = read_reference(settings.beamstop, scan.settings, mean=True) != 0
-        except InputError as error:
-            scan.warn(f"calibration.beamstop was not used: {error}")
-        else:
-            if shadow.shape == correction.raw_bad_pixels.shape:
-                return np.asarray(correction.bins(shadow).any(axis=(1, 3)))
-            if shadow.shape == correction.frame_shape:
-                return shadow
-            scan.warn(
-                f"calibration.beamstop was not used: its shape is {shadow.shape}, "
-                f"but the frames' is {correction.raw_bad_pixels.shape}"
-            )
-    return None if settings.find_beamstop else np.zeros(correction.frame_shape, bool)
-
-
-def _sample(scan: Scan, count: int) -> np.ndarray:
-    """A mask of at most `count` usable positions, scattered so that no lattice can alias."""
-    positions = np.flatnonzero(scan.usable)
-    if positions.size <= count:
-        return scan.usable
-    chosen = np.zeros(scan.usable.shape, bool)
-    chosen.flat[np.random.default_rng(0).choice(positions, count, replace=False)] = True
-    return chosen
-
-
 def _enough(measured: np.ndarray, tried: np.ndarray) -> bool:
     return bool(np.isfinite(measured[0]).sum() >= 0.25 * tried.sum())
 
@@ -150,17 +110,17 @@ def _from_peaks(scan: Scan, stop: Beamstop, start: tuple[float, float]) -> np.nd
     if scan.peaks is None:
         return None
     tolerance = max(scan.setup.beam.radius or 0.0, 3.0)
-    measured = direct_beam_origins(scan.peaks, start, tolerance=tolerance)
+    measured = direct_beam_origins(scan.peaks, start, tolerance=tolerance, trusted=True)
     return measured if _enough(measured, scan.usable) else None
 
 
 def _from_pairs(scan: Scan, stop: Beamstop, start: tuple[float, float]) -> np.ndarray | None:
     if scan.peaks is None:
         return None
-    radius, where = scan.setup.beam.radius or 2.0, _sample(scan, MAX_PAIRED_POSITIONS)
-    tolerance = max(0.7 * radius, 2.5)
+    radius, where = scan.setup.beam.radius or 2.0, spread_mask(scan.usable, MAX_PAIRED_POSITIONS)
+    tolerance, shadow = max(0.7 * radius, 2.5), scan.setup.survey.mask.over(stop.mask)
     measured = friedel_origins(
-        scan.peaks, start, tolerance=tolerance, mask=stop.mask, margin=radius, where=where
+        scan.peaks, start, tolerance=tolerance, mask=shadow, margin=radius, where=where
     )
     if not _enough(measured, where):
         return None
@@ -171,13 +131,13 @@ def _from_pairs(scan: Scan, stop: Beamstop, start: tuple[float, float]) -> np.nd
 def _from_symmetry(scan: Scan, stop: Beamstop, start: tuple[float, float]) -> np.ndarray | None:
     if scan.frames is None or stop.center is None:
         return None
-    mask, reach = stop.mask | scan.setup.bad_pixels, max(0.06 * min(stop.mask.shape), 4.0)
+    mask, reach = stop.mask | scan.setup.hidden, max(0.06 * min(stop.mask.shape), 4.0)
 
     def center(frame: np.ndarray) -> tuple[float, float]:
         found = find_symmetry_center(frame, mask=mask, near=start, reach=reach)
         return found.center if found is not None and found.correlation > 0.3 else (np.nan, np.nan)
 
-    where = _sample(scan, int(np.clip(SYMMETRY_PIXELS // mask.size, 36, 128)))
+    where = spread_mask(scan.usable, int(np.clip(SYMMETRY_PIXELS // mask.size, 36, 128)))
     measured = _read(scan, where, lambda batch: np.array([center(f) for f in batch.frames]))
     return measured if _enough(measured, where) else None
 
@@ -186,8 +146,8 @@ def _from_edge(scan: Scan, stop: Beamstop, start: tuple[float, float]) -> np.nda
     radius, shape = scan.setup.beam.radius, np.array(scan.setup.frame_shape)
     if scan.frames is None or radius is None or min(*start, *(shape - 1 - start)) < radius:
         return None
-    mask = stop.mask | scan.setup.bad_pixels
-    where = _sample(scan, int(np.clip(EDGE_PIXELS // mask.size, 64, MAX_FRAMES_READ)))
+    mask = stop.mask | scan.setup.hidden
+    where = spread_mask(scan.usable, int(np.clip(EDGE_PIXELS // mask.size, 64, MAX_FRAMES_READ)))
 
     def measure(guesses: np.ndarray) -> np.ndarray:
         flat = np.broadcast_to(guesses, (2, *where.shape)).reshape(2, -1).T.astype(np.float32)

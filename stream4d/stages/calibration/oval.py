@@ -4,6 +4,7 @@ import numpy as np
 
 from stream4d.analysis.disk_edge import MIN_RADIUS, DiskEdge, fit_disk_edge
 from stream4d.analysis.sampling import spread_mask
+from stream4d.model.survey import SCATTERING
 from stream4d.stages.scan import Scan
 
 SAMPLE_PIXELS, SAMPLE_FRAMES = 2**22, (32, 512)
@@ -35,7 +36,7 @@ def oval_bright_field(
     Beside a crystal or a glass an oval beam is no evidence: its aperture may be what is oval.
     """
     specimen = scan.setup.survey.specimen
-    if specimen.content in ("disks", "halo", "rings") and not specimen.converged:
+    if specimen.content in SCATTERING and not specimen.converged:
         return None
     edge = measure_edge(scan, origins, radius, hidden)
     return edge if edge is not None and edge.is_oval else None

@@ -19,6 +19,7 @@ from stream4d.analysis.calibration.rings import MAX_POINTS, strongest_ring
 from stream4d.analysis.polar import RadialProfile, radial_profile
 from stream4d.model.calibration import Calibration
 from stream4d.model.standards import AMORPHOUS
+from stream4d.model.survey import SCATTERING, SHARP_RING
 from stream4d.stages.calibration.origin import Origin
 from stream4d.stages.scan import Scan
 
@@ -28,8 +29,6 @@ UNNAMED_DIRECTIONS = 13
 """More than a few twins show: asked for when no standard is named."""
 SHARP_SPOTS = 0.015
 """Radial scatter over radius, below which peaks are Bragg disks and not speckle on a halo."""
-SHARP_RING = 0.13
-"""Width at half height over radius, below which a ring is a polycrystal's and not a halo."""
 WIDEST_RING = 0.5
 GLASS_RATIO = 1.025
 """Glasses yield near 2%, so a halo that is more elliptical than this shows the lenses."""
@@ -76,7 +75,9 @@ class PixelSize:
 
 def measure_rings(scan: Scan, stop: Beamstop, origin: Origin) -> FoundRings | None:
     """Rings, or a halo that is a standard or plainly distorted. None for a single crystal."""
-    standard = scan.settings.calibration.standard
+    standard, survey = scan.settings.calibration.standard, scan.setup.survey
+    if not standard and survey.decisions and survey.specimen.content not in SCATTERING:
+        return None
     spots = None if standard == AMORPHOUS else _peak_rings(scan, stop, origin)
     if spots is not None and spots.spread > SHARP_SPOTS:
         spots = None
@@ -158,7 +159,7 @@ def _peak_rings(scan: Scan, stop: Beamstop, origin: Origin) -> Rings | None:
 
 
 def _pattern_rings(scan: Scan, stop: Beamstop, origin: Origin) -> FoundRings | None:
-    pattern, mask = scan["dp_mean"], stop.mask | scan.setup.bad_pixels
+    pattern, mask = scan["dp_mean"], stop.mask | scan.setup.hidden
     inner, standard = _inner_radius(scan, stop), scan.settings.calibration.standard
     ring = strongest_ring(pattern, origin.mean, mask=mask, inner=inner)
     if ring is None or (not standard and ring[1] > WIDEST_RING * ring[0]):

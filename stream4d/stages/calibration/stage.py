@@ -25,12 +25,7 @@ from stream4d.stages.calibration.optics import (
     may_show_shadows,
     why_not_ptychography,
 )
-from stream4d.stages.calibration.origin import (
-    Origin,
-    locate_beamstop,
-    locate_origin,
-    trusted_probe_radius,
-)
+from stream4d.stages.calibration.origin import Origin, locate_beamstop, locate_origin
 from stream4d.stages.calibration.oval import oval_bright_field
 from stream4d.stages.calibration.rotation import (
     Orientation,
@@ -50,13 +45,14 @@ class CalibrationStage(Stage):
     """Beamstop, origin, ellipse, pixel size, rotation and focus. What is not seen stays None."""
 
     name = "calibration"
+    rests_on = ("mask", "origin", "probe")
 
     def run(self, scan: Scan) -> StageOutput:
         carried = carried_calibration(scan)
         shadow = locate_beamstop(scan)
         stop = shadow.stop
         origin = locate_origin(scan, stop)
-        radius = trusted_probe_radius(scan, stop, origin)
+        radius = scan.setup.beam.radius
 
         rings = measure_rings(scan, stop, origin)
         ellipse = choose_ellipse(scan, rings, carried)
@@ -90,7 +86,7 @@ class CalibrationStage(Stage):
 
         results |= _calibrated_results(scan, stop.mask, origin, calibration)
         values = (
-            origin_figures(shadow, origin)
+            origin_figures(shadow, origin, scan.setup.survey.decisions.get("origin"))
             | scale_figures(ellipse, size)
             | oval_figures(oval)
             | rotation_figures(orientation, geometry)
@@ -154,7 +150,7 @@ def _calibrated_results(
         scan["dp_mean"],
         origin.mean,
         matrix=calibration.ellipse_correction(),
-        mask=beamstop | scan.setup.bad_pixels,
+        mask=beamstop | scan.setup.hidden,
         step=0.5,
     )
     size = calibration.q_pixel_size

@@ -15,6 +15,7 @@ class AmorphousStrainStage(Stage):
     """Each position's halo against the reference of its own glass, in scan axes."""
 
     name = "amorphous_strain"
+    rests_on = ("mask", "origin")
     needs = ("halo",)
 
     def run(self, scan: Scan) -> StageOutput:

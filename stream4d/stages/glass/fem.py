@@ -14,6 +14,7 @@ class FemStage(Stage):
     """The normalised variances of the main glass, on the rings where they can be measured."""
 
     name = "fem"
+    rests_on = ("mask", "noise", "origin")
     needs = ("halo",)
 
     def run(self, scan: Scan) -> StageOutput:

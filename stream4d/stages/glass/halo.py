@@ -24,6 +24,7 @@ class HaloStage(Stage):
     """Amorphous phases, their radial profiles, ring statistics and ellipses, in one pass."""
 
     name = "halo"
+    rests_on = ("mask", "origin")
     uses = ("calibration",)
 
     def run(self, scan: Scan) -> StageOutput:

@@ -8,7 +8,6 @@ import numpy as np
 
 from stream4d.analysis.glass import Glasses, HaloModel, RingGrid, Rings, ShotNoise, fem_sums
 from stream4d.analysis.glass.noise import measure_shot_noise
-from stream4d.analysis.polar import pixel_radii
 from stream4d.model.batch import Batch, Points
 from stream4d.model.data import PointListArray
 from stream4d.stages.scan import Scan
@@ -35,12 +34,12 @@ class RingReader:
         origins[0] = scan["origin_x"] if "origin_x" in scan else beam.origin[0]
         origins[1] = scan["origin_y"] if "origin_y" in scan else beam.origin[1]
         center = float(origins[0].mean()), float(origins[1].mean())
-        probe_radius = _probe_radius(scan, center)
+        probe_radius = beam.radius
         grid = RingGrid.covering(
             scan.setup.frame_shape,
             center,
             matrix=scan.calibration.detector_to_scan(),
-            mask=scan.setup.bad_pixels | ("beamstop" in scan and scan["beamstop"]),
+            mask=scan.setup.hidden | ("beamstop" in scan and scan["beamstop"]),
             probe_radius=probe_radius,
             noise=ShotNoise(beam.gain, beam.read_variance - beam.gain * beam.dark_level),
         )
@@ -85,17 +84,6 @@ class RingReader:
                 for disk in self.peaks[divmod(position, self.peaks.scan_shape[1])]:
                     _mask_square(covered, (disk["qx"], disk["qy"]), self.grid.disk_reach + 1)
         return measure_shot_noise(frames, mask=mask)
-
-
-def _probe_radius(scan: Scan, center: tuple[float, float]) -> float | None:
-    """The beam's radius, unless it is large and dark inside: a halo taken for the probe."""
-    radius, pattern = scan.setup.beam.radius, scan["dp_mean"]
-    if radius is None or radius < min(pattern.shape) / 12:
-        return radius
-    distance = pixel_radii(pattern.shape, center) / radius
-    inside, around = pattern[distance < 0.6], pattern[(distance >= 0.6) & (distance < 2)]
-    lit = inside.size and around.size and np.quantile(inside, 0.7) > around.mean()
-    return radius if lit else None
 
 
 def _mask_square(mask: np.ndarray, center: Iterable[float], reach: float) -> None:

@@ -15,6 +15,7 @@ class RdfStage(Stage):
     """S(q), G(r), g(r) and the shells of the main glass."""
 
     name = "rdf"
+    rests_on = ("mask", "noise", "origin")
     needs = ("halo",)
 
     def run(self, scan: Scan) -> StageOutput:

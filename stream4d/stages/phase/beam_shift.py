@@ -7,6 +7,7 @@ from stream4d.analysis.disk_edge import MIN_RADIUS, DiskEdge
 from stream4d.analysis.sampling import spread_mask
 from stream4d.model.batch import Batch
 from stream4d.model.data import RealSlice
+from stream4d.model.survey import SCATTERING
 from stream4d.stages.calibration.oval import measure_edge
 from stream4d.stages.calibration.rotation import best_guess
 from stream4d.stages.scan import Scan, Skip
@@ -25,6 +26,7 @@ class BeamShiftStage(Stage):
     """Reads the pixels about the direct beam's edge in every frame."""
 
     name = "beam_shift"
+    rests_on = ("origin", "probe")
     needs = ("calibration",)
 
     def run(self, scan: Scan) -> StageOutput:
@@ -37,7 +39,7 @@ class BeamShiftStage(Stage):
                 f"the direct beam is not a plain disk with a radius of {MIN_RADIUS:g} px or more "
                 "and a sharp edge: check probe.radius and detector.binning"
             )
-        scatters = scan.setup.survey.specimen.content in ("disks", "halo", "rings")
+        scatters = scan.setup.survey.specimen.content in SCATTERING
         if scatters and not scan.requested and scan.usable.sum() > TRIAL_POSITIONS:
             trial = spread_mask(scan.usable, TRIAL_POSITIONS)
             shifts, error = _shifts(scan, _centers(scan, edge, origins, hidden, trial))

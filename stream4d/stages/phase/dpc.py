@@ -16,6 +16,7 @@ class DpcStage(Stage):
     """Needs no frames: the centre of mass is a live product."""
 
     name = "dpc"
+    rests_on = ("noise", "origin")
     needs = ("calibration",)
 
     def run(self, scan: Scan) -> StageOutput:

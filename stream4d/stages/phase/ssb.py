@@ -22,6 +22,7 @@ class SsbStage(Stage):
     """Reads the whole bright field, with the focus that the calibration stage fitted."""
 
     name = "ssb"
+    rests_on = ("noise", "origin", "probe")
     needs = ("calibration",)
 
     def run(self, scan: Scan) -> StageOutput:

@@ -3,6 +3,8 @@
 Bragg disks only add light, so the gaps between them are the background, and never darker than it.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import ndimage
 
@@ -15,6 +17,7 @@ from stream4d.analysis.survey.mask.view import (
     median_of,
     row_quantiles,
 )
+from stream4d.analysis.symmetry import find_symmetry_center
 
 BACKGROUND = 0.35
 """The quantile of a ring that is its background: above an arm's share, below that of the gaps."""
@@ -36,10 +39,25 @@ _RAYS = 180
 
 
 def find_stop(view: View) -> Shadow:
-    """Find the arm from the middle of the diffuse light, then both again with the arm left out."""
+    """Seek the arm from the middle of the diffuse light, else from that of the disks."""
+    shadow = _stop_about(view, diffuse_center)
+    if shadow.margin > 1:
+        return shadow
+    return max(shadow, _stop_about(view, _symmetric_center), key=lambda found: found.margin)
+
+
+def _symmetric_center(view: View, shadow: np.ndarray) -> tuple[float, float] | None:
+    found = find_symmetry_center(view.light, mask=shadow)
+    return None if found is None else found.center
+
+
+def _stop_about(
+    view: View, middle: Callable[[View, np.ndarray], tuple[float, float] | None]
+) -> Shadow:
+    """Find the arm from the pattern's middle, then both again with the arm left out."""
     shadow, margin, width = np.zeros(view.light.shape, bool), 0.0, 1
     for _ in range(3):
-        center = diffuse_center(view, shadow)
+        center = middle(view, shadow)
         if center is None:
             return Shadow.absent(shadow.shape)
         rings = _Background(view, center, shadow)

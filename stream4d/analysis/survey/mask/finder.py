@@ -20,7 +20,7 @@ SMALLEST_SIDE = 32
 
 
 @dataclass(frozen=True, eq=False)
-class DetectorMask:
+class Shadows:
     """The pixels that cannot see the pattern, by kind.
 
     Attributes
@@ -49,7 +49,7 @@ class DetectorMask:
 
 def find_mask(
     frames: np.ndarray, bad: np.ndarray | None = None, *, beamstop: np.ndarray | None = None
-) -> DetectorMask:
+) -> Shadows:
     """Find what hides the pattern from a sample of frames.
 
     Parameters
@@ -71,7 +71,7 @@ def find_mask(
     else:
         stop = Shadow(beamstop, np.inf if beamstop.any() else 0.0)
     levels = [shadow.level for shadow in (aperture, stop) if shadow.level is not None]
-    return DetectorMask(blank, aperture, stop, min(levels, default=None))
+    return Shadows(blank, aperture, stop, min(levels, default=None))
 
 
 def _search(find: Callable[[View], Shadow], mean: np.ndarray, ignored: np.ndarray) -> Shadow:

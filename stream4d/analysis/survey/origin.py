@@ -1,0 +1,273 @@
+"""Where the direct beam is: one of the disks, or a place where it cannot be seen.
+
+Peaks are (n, 3) arrays of x, y and intensity, brightest first; a view is one pattern's peaks. Every
+place gets the same kinds of evidence, as log odds, over all the views.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from stream4d.analysis.polar import pixel_radii
+from stream4d.analysis.probe.shapes import bin_image
+from stream4d.analysis.survey.mask.view import SHADE
+from stream4d.analysis.survey.sample import Sample
+from stream4d.analysis.survey.weighing import Hypothesis, weigh
+from stream4d.analysis.symmetry import find_symmetry_center
+from stream4d.model.survey import Decision
+
+BRIGHTNESS = 1.5
+"""Log odds for each factor of e in brightness. A reflection seldom outshines the beam for long."""
+ABSENT = -6.0
+"""The log share of the brightest disk that a view counts as where it lacks the disk."""
+FRIEDEL = 8.0
+"""Log odds from no symmetry to perfect symmetry. A neighbouring disk has about half of it."""
+LEAST_LIGHT = 0.03
+"""The direct beam holds this share of a pattern's light, even in a thick specimen."""
+DESCAN = 0.03
+"""Of the frame: how far the beam usually wanders over a scan."""
+DIFFUSE_ERROR, OFF_CENTRE = 0.04, 0.15
+"""Of the frame: how far the beam usually is from the background's centre, and from the frame's."""
+SHADOWED, UNLIT, LIT = -1.0, -4.0, -8.0
+"""Log odds that the beam is at a place with no disk: in a shadow, in the dark, in the light."""
+OFF_LATTICE = -6.0
+"""Log odds against a centre that is no point of the disks' lattice. Each half vector is one."""
+SYMMETRIC = 0.3
+"""The correlation of a pattern with its half turn, below which it has no centre."""
+
+_CANDIDATES = 8
+_PEAKS, _PARTNERS = 40, 600  # The brightest peaks that are mirrored, and that may match them.
+_COARSE_SIDE = 96
+
+
+@dataclass(frozen=True, eq=False)
+class DirectBeam:
+    """The beam's mean place. `track` is its peak in each view, NaN where missing; None if unseen."""
+
+    origin: tuple[float, float]
+    track: np.ndarray | None = None
+
+
+def locate_beam(
+    sample: Sample,
+    views: list[np.ndarray],
+    radius: float,
+    given: tuple[float, float] | None = None,
+    scale: int = 1,
+) -> tuple[DirectBeam, Decision]:
+    """Weigh each disk, and the pattern's centre of symmetry, as the direct beam.
+
+    Parameters
+    ----------
+    radius
+        Of the disks in `views`.
+    given
+        Take the hypothesis that is nearest to this place, or with none near, the place itself.
+    scale
+        The frames' pixels in one of the sample's, for the text of the decision.
+    """
+    evidence = _Evidence(sample, views, radius, scale)
+    hypotheses = [evidence.for_disk(track) for track in evidence.tracks(given)]
+    center = evidence.symmetric_center(given)
+    if center is not None and all(
+        math.dist(center, each.value.origin) > radius + 1 for each in hypotheses
+    ):
+        hypotheses.append(evidence.for_unseen(center))
+    if given is not None:
+        near = [h for h in hypotheses if math.dist(h.value.origin, given) < 2 * evidence.reach]
+        hypotheses = near or [evidence.for_unseen(given)]
+        best = min(hypotheses, key=lambda each: math.dist(each.value.origin, given))
+        return best.value, Decision(best.answer, setting="beam.origin", given=True)
+    if not hypotheses:
+        rows, cols = sample.mean.shape
+        answer = "the frame's middle, as nothing shows where it is"
+        return DirectBeam(((rows - 1) / 2, (cols - 1) / 2)), Decision(
+            answer, 0.0, "", "beam.origin"
+        )
+    return weigh(hypotheses, "beam.origin")
+
+
+class _Evidence:
+    """What a sample says for a place."""
+
+    def __init__(self, sample: Sample, views: list[np.ndarray], radius: float, scale: int) -> None:
+        self.sample, self.views, self.radius, self.scale = sample, views, radius, scale
+        self.shape = sample.mean.shape
+        self.side = min(self.shape)
+        self.reach = max(radius + 2, DESCAN * self.side)
+        self.tolerance = max(1.5, 0.5 * radius)
+        self.lit = [index for index, peaks in enumerate(views) if len(peaks)]
+        self.light = np.where(sample.hidden, 0, sample.mean - sample.noise.dark_level)
+        self.diffuse_center = self._diffuse_center()
+
+    def tracks(self, given: tuple[float, float] | None) -> list[np.ndarray]:
+        """(views, 4) for each disk that may be the beam: its peak, and its log share of the best."""
+        places = [place for index in self.lit for place in self._places(self.views[index], given)]
+        found: list[np.ndarray] = []
+        for track in sorted(map(self._follow, _distinct(places, self.reach)), key=_dimness):
+            shared = [np.sum(track[:, 0] == other[:, 0]) for other in found]
+            if max(shared, default=0) < np.isfinite(track[:, 0]).sum() / 2:
+                found.append(track)
+        return found
+
+    def for_disk(self, track: np.ndarray) -> Hypothesis[DirectBeam]:
+        seen = np.flatnonzero(np.isfinite(track[:, 0]))
+        x, y, intensity = track[seen, :3].mean(axis=0)
+        share = intensity / max(self.light.sum(), intensity, 1e-30)
+        evidence = {
+            "brightness": BRIGHTNESS * float(track[self.lit, 3].mean()),
+            "light": math.log(min(max(share, 1e-6) / LEAST_LIGHT, 1)),
+            **self._of_place((x, y), track[:, :2]),
+        }
+        return self._hypothesis(
+            DirectBeam((float(x), float(y)), track[:, :3]), "the disk", evidence
+        )
+
+    def for_unseen(self, place: tuple[float, float]) -> Hypothesis[DirectBeam]:
+        shadow = self._shadow(place)
+        evidence = {"shadow": shadow, **self._of_place(place, np.tile(place, (len(self.views), 1)))}
+        if shadow != SHADOWED and self._is_off_lattice(place):
+            evidence["lattice"] = OFF_LATTICE
+        return self._hypothesis(DirectBeam(place), "an unseen beam", evidence)
+
+    def symmetric_center(self, given: tuple[float, float] | None) -> tuple[float, float] | None:
+        """Of the mean pattern: near the given place or a shadowed background's centre, if any."""
+        near, diffuse = given, self.diffuse_center
+        if near is None and diffuse is not None and self._shadow(diffuse) == SHADOWED:
+            near = diffuse
+        width = max(self.side // _COARSE_SIDE, 1) * 3
+        if not self.sample.has_relief(ndimage.uniform_filter(self.sample.mean, width), width):
+            return None
+        reach = np.inf if near is None else 2 * DIFFUSE_ERROR * self.side
+        found = find_symmetry_center(
+            self.sample.mean, mask=self.sample.hidden, near=near, reach=reach
+        )
+        if found is not None and found.correlation > SYMMETRIC:
+            return found.center
+        return near if given is None else None
+
+    def _hypothesis(
+        self, beam: DirectBeam, what: str, evidence: dict[str, float]
+    ) -> Hypothesis[DirectBeam]:
+        x, y = ((part + 0.5) * self.scale - 0.5 for part in beam.origin)
+        place = f"{x:.1f}, {y:.1f}"
+        choice = f"beam.origin=[{x:.0f},{y:.0f}]"
+        return Hypothesis(beam, f"{what} at ({place})", choice, evidence)
+
+    def _places(self, peaks: np.ndarray, given: tuple[float, float] | None) -> np.ndarray:
+        """The brightest peaks, and those in the midst: a thick crystal can drain the beam."""
+        middle = np.average(peaks[:, :2], axis=0, weights=np.sqrt(peaks[:, 2].clip(1e-30)))
+        hints = [middle, np.divide(self.shape, 2), *filter(None, [self.diffuse_center, given])]
+        amid = _nearest(np.array(hints), peaks)[1]
+        return peaks[np.union1d(np.arange(min(len(peaks), _CANDIDATES)), amid)]
+
+    def _follow(self, place: np.ndarray) -> np.ndarray:
+        """In each view, the peak that best combines being bright and being near."""
+        track = np.full((len(self.views), 4), [np.nan, np.nan, np.nan, ABSENT])
+        for _ in range(2):
+            for index in self.lit:
+                peaks = self.views[index]
+                apart = np.hypot(*(peaks[:, :2] - place[:2]).T) / self.reach
+                shares = np.log(np.maximum(peaks[:, 2] / peaks[0, 2], math.exp(ABSENT + 1)))
+                best = int((shares - apart**2).argmax())
+                if (score := shares[best] - apart[best] ** 2) > ABSENT:
+                    track[index] = *peaks[best], score
+            place = np.nanmean(track[:, :2], axis=0)
+        return track
+
+    def _of_place(self, place: tuple[float, float], places: np.ndarray) -> dict[str, float]:
+        """`places` has the place in each view, or NaN."""
+        symmetry = [
+            self._friedel_symmetry(place if np.isnan(places[i, 0]) else places[i], self.views[i])
+            for i in self.lit
+        ]
+        middle = (self.shape[0] - 1) / 2, (self.shape[1] - 1) / 2
+        evidence = {
+            "symmetry": FRIEDEL * float(np.mean(symmetry or 0.0)),
+            "middle": _heavy_tail(math.dist(place, middle) / (OFF_CENTRE * self.side)),
+        }
+        if self.diffuse_center is not None:
+            error = max(DIFFUSE_ERROR * self.side, self.radius)
+            evidence["background"] = _heavy_tail(math.dist(place, self.diffuse_center) / error)
+        return evidence
+
+    def _friedel_symmetry(
+        self, center: np.ndarray | tuple[float, float], peaks: np.ndarray
+    ) -> float:
+        """The share of the other peaks' amplitude that is matched opposite, where that is seen."""
+        peaks = peaks[np.hypot(*(peaks[:, :2] - center).T) > self.tolerance][:_PARTNERS]
+        if not len(peaks):
+            return 0.5
+        # No single bright peak may decide.
+        amplitude = np.sqrt(np.clip(peaks[:, 2], 1e-30, peaks[min(2, len(peaks) - 1), 2] + 1e-30))
+        mirrored = 2 * np.asarray(center) - peaks[:_PEAKS, :2]
+        pixels = np.clip(np.rint(mirrored), 0, np.subtract(self.shape, 1)).astype(int)
+        seen = (np.abs(pixels - mirrored) <= 0.5).all(axis=1) & ~self.sample.hidden[*pixels.T]
+        distance, partner = _nearest(mirrored, peaks)
+        own = amplitude[:_PEAKS]
+        matched = np.minimum(own, amplitude[partner]) * (distance < self.tolerance)
+        # Two peaks' worth of no opinion, lest a single pair at the frame's edge be perfect.
+        return float((matched[seen].sum() + own.mean()) / (own[seen].sum() + 2 * own.mean()))
+
+    def _diffuse_center(self) -> tuple[float, float] | None:
+        """The centre of what is left when the disks are opened away."""
+        binning = max(self.side // _COARSE_SIDE, 1)
+        image = bin_image(self.sample.mean, binning)
+        hidden = bin_image(self.sample.hidden.astype(np.uint16), binning) > 0
+        width = 2 * math.ceil((self.radius + 2) / binning) + 1
+        background = ndimage.grey_opening(ndimage.uniform_filter(image, 3), width)
+        if not self.sample.has_relief(background[~hidden] / binning**2, 3 * binning):
+            return None
+        found = find_symmetry_center(background, mask=hidden)
+        if found is None or found.correlation < 1 - SYMMETRIC:
+            return None
+        x, y = (np.array(found.center) + 0.5) * binning - 0.5
+        return float(x), float(y)
+
+    def _shadow(self, place: tuple[float, float]) -> float:
+        distance, reach = pixel_radii(self.shape, place), max(self.radius, 2.0)
+        inside, around = distance <= reach, (distance <= 4 * self.reach) & ~self.sample.hidden
+        if not around.any() or not inside.any() or self.sample.hidden[inside].mean() > 0.5:
+            return SHADOWED
+        here, beside = np.median(self.light[inside]), np.median(self.light[around])
+        scatter = self.sample.scatter(beside + self.sample.noise.dark_level, inside.sum())
+        if beside <= 3 * scatter:
+            return UNLIT if here <= beside + 3 * scatter else LIT
+        return SHADOWED if here < SHADE * beside else LIT
+
+    def _is_off_lattice(self, place: tuple[float, float]) -> bool:
+        """Whether the step from the nearest disk to the place leads from no disk to another."""
+        peaks = max(self.views, key=len, default=np.empty((0, 3)))
+        if len(peaks) < 2:
+            return False
+        step = place - peaks[_nearest(np.array([place]), peaks)[1][0], :2]
+        bright = peaks[:_PEAKS, :2]
+        once, twice = (_nearest(bright + n * step, peaks)[0] < self.tolerance for n in (1, 2))
+        # With no lattice at all, a double step finds the one Friedel partner alone.
+        return bool(once.mean() < 0.25 and (twice.mean() >= 0.25 or len(peaks) < 6))
+
+
+def _heavy_tail(deviations: float) -> float:
+    """The log density of Student's t with two degrees of freedom, in the plane."""
+    return -2 * math.log1p(deviations**2 / 2)
+
+
+def _dimness(track: np.ndarray) -> float:
+    return -float(track[:, 3].sum())
+
+
+def _distinct(peaks: list[np.ndarray], reach: float) -> list[np.ndarray]:
+    """Brightest first, without those near a brighter one."""
+    kept: list[np.ndarray] = []
+    for peak in sorted(peaks, key=lambda peak: -peak[2]):
+        if all(math.dist(peak[:2], other[:2]) > reach for other in kept):
+            kept.append(peak)
+    return kept[: 4 * _CANDIDATES]
+
+
+def _nearest(points: np.ndarray, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distance to, and the index of, the nearest peak for each of (n, 2) points."""
+    squared = (points[:, :1] - peaks[:, 0]) ** 2 + (points[:, 1:2] - peaks[:, 1]) ** 2
+    return np.sqrt(squared.min(axis=1)), squared.argmin(axis=1)
