@@ -71,7 +71,7 @@ def given_calibration(setup: Setup, known: Calibration | None = None) -> Calibra
     given, scan = setup.settings.calibration, setup.settings.scan
     values = {
         "q_pixel_size": given.q_pixel_size and given.q_pixel_size * setup.correction.binning,
-        "scan_step": scan.step and scan.step * scan.binning,
+        "scan_step": scan.binned_step,
         "rotation_deg": given.rotation_deg,
         "flip": given.flip,
     }

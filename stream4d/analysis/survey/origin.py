@@ -44,7 +44,7 @@ _COARSE_SIDE = 96
 
 @dataclass(frozen=True, eq=False)
 class DirectBeam:
-    """The beam's mean place. `track` is its peak in each view, NaN where missing; None if unseen."""
+    """The beam's mean place. `track` is its peak in each view, or NaN; None if it is unseen."""
 
     origin: tuple[float, float]
     track: np.ndarray | None = None
@@ -103,7 +103,7 @@ class _Evidence:
         self.diffuse_center = self._diffuse_center()
 
     def tracks(self, given: tuple[float, float] | None) -> list[np.ndarray]:
-        """(views, 4) for each disk that may be the beam: its peak, and its log share of the best."""
+        """(views, 4) for each disk that may be the beam: its peak, and its log brightness."""
         places = [place for index in self.lit for place in self._places(self.views[index], given)]
         found: list[np.ndarray] = []
         for track in sorted(map(self._follow, _distinct(places, self.reach)), key=_dimness):
