@@ -40,6 +40,12 @@ class StoredSlots:
 
     def read(self, slots: np.ndarray) -> np.ndarray:
         indices = self.layout.stream_indices(slots)
+        if self.layout.scan.order == "raster":
+            return self._read(indices)
+        rising, places = np.unique(indices, return_inverse=True)
+        return self._read(rising)[places]
+
+    def _read(self, indices: np.ndarray) -> np.ndarray:
         parts = [self.scan.read(int(indices[start]), stop - start) for start, stop in runs(indices)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
@@ -58,8 +64,8 @@ def raw_frames_of(results: Results, scan: ScanSettings) -> StoredSlots:
     """A finished file's raw frames, in itself or in its input. `results` may then be closed."""
     if "frames_in" in results.stats:
         return StoredSlots(open_linked(results), Layout.of(scan))
-    # The file holds the scan's own frames only, with no offset or flyback.
-    plain = scan.model_copy(update={"offset": 0, "flyback": 0})
+    # The file holds the scan's own frames only, as a raster with no offset or flyback.
+    plain = scan.model_copy(update={"offset": 0, "flyback": 0, "order": "raster"})
     return StoredSlots(open_scan(results.path), Layout.of(plain))
 
 

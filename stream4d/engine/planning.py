@@ -17,7 +17,14 @@ from stream4d.model.events import ScanStart
 from stream4d.model.layout import Layout, find_scan_shape
 from stream4d.model.plan import Plan
 from stream4d.model.settings import Settings
-from stream4d.model.settings.layers import Layer, accept_described, merge, named_files, validate
+from stream4d.model.settings.layers import (
+    Layer,
+    accept_described,
+    merge,
+    named_files,
+    range_warnings,
+    validate,
+)
 
 REFERENCE_KEYS = {
     "detector.dark": "dark",
@@ -42,7 +49,7 @@ def make_plan(start: ScanStart, overrides: Layer) -> Plan:
     _check_references(references, start.frame_shape)
     if "mask" in start.references:  # the camera's gaps are bad whatever the user's mask says
         references["mask"] = (references["mask"] != 0) | (start.references["mask"] != 0)
-    warnings = (*start.warnings, *ignored, *filter(None, [guess]))
+    warnings = (*start.warnings, *ignored, *filter(None, [guess]), *range_warnings(settings))
     return Plan(
         start.scan_id,
         start.frame_shape,
@@ -100,6 +107,8 @@ def revise_plan(plan: Plan, changes: Layer) -> Plan:
     )
     if settings.record != plan.settings.record:
         raise InputError("a recorded scan keeps `record`: recover it, then analyze its file")
+    if settings.scan.order != plan.settings.scan.order:
+        raise InputError("a recorded scan keeps scan.order: recover it, then analyze its file")
     if frame_datasets(revised) != frame_datasets(plan):
         raise InputError("a recorded scan keeps its shape: recover it, then analyze its file")
     return revised

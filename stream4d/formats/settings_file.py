@@ -1,6 +1,7 @@
 """TOML settings files, as people and their editors save them."""
 
 import codecs
+import contextlib
 import os
 import re
 import tomllib
@@ -20,6 +21,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "gbk", "cp949", "cp850", "mac-roman")
+# Text in another code page hardly ever reads as two kana in a row.
+_KANA = re.compile("[\u3041-\u30fc]{2}")
 _PATH_NAMES = {"file"} | {
     key.rpartition(".")[2] for key, field in setting_fields() if names_file(field)
 }
@@ -41,7 +44,11 @@ _HINTS = (
     (r"=\s*[-+]?\d+,\d", "write a decimal point, not a decimal comma; a pair is written [3, 4]"),
     (r"=\s*(True|False|TRUE|FALSE)\b", "write true and false in lower case"),
     (r"=\s*[-+]?\.\d", "a number needs a digit before its decimal point"),
-    (r"=\s*[-+]?[\d.]+\s*[^\d\s.,}\]eE_]", "give the number alone, without a unit"),
+    (r"=\s*(\(|\d+\s*[x×]\s*\d)", "write a pair in square brackets, such as [256, 256]"),
+    (
+        r"=\s*[-+]?[\d.]+\s*[^\d\s.,}\]eE_]",
+        'give the number without a unit, or both in quotes, such as "2 nm"',
+    ),
     (r"=\s*$", "the value is missing"),
     (r"=\s*(?!true|false)[^\d\s\"'\[{+-]", "put text and paths in quotes"),
     (r"^\s*[\w.]+\s*:", "write key = value"),
@@ -83,10 +90,16 @@ def _encoding(content: bytes) -> str:
 
 
 def _parse_legacy(content: bytes, path: Path) -> dict[str, Any]:
-    """A code page cannot be told from its bytes, so only a file that exists can confirm one."""
+    """A code page cannot be told from its bytes, so kana or a file that exists must confirm it."""
     text = content.decode("latin-1")
-    if all(value.isascii() for value in _texts(_parse(text, path))):
+    with contextlib.suppress(UnicodeDecodeError):
+        if _KANA.search(japanese := content.decode("cp932")):
+            return _parse(japanese, path)
+    lines = _lines(text).split("\n")
+    foreign = [number for number, line in enumerate(lines, 1) if not _code(line).isascii()]
+    if not foreign:
         return _parse(text, path)
+    # Each is parsed afresh: in Shift-JIS, half of a letter can look like a backslash.
     for code_page in _CODE_PAGES:
         try:
             settings = _parse(content.decode(code_page), path)
@@ -94,11 +107,9 @@ def _parse_legacy(content: bytes, path: Path) -> dict[str, Any]:
             continue
         if all(value.isascii() or _exists(Path(value)) for value in _texts(settings)):
             return settings
-    lines = _lines(text).split("\n")
-    number = next((n for n, line in enumerate(lines, 1) if not _code(line).isascii()), 1)
     raise InputError(
-        f"{path}, line {number}: its letters are in a legacy code page, and name no existing file "
-        "that would tell which: save the settings as UTF-8"
+        f"{path}, line {foreign[0]}: its encoding is a legacy code page, such as Shift-JIS or "
+        "Windows-1252, and it names no existing file that would tell which: save it as UTF-8"
     )
 
 
@@ -129,7 +140,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
     except RecursionError:
         raise InputError(f"{path} is nested too deeply to be a settings file") from None
     for name, section in settings.items():
-        if name != "plugins":
+        if name.lower() != "plugins":
             settings[name] = _locate(name, section, path.parent)
     return settings
 
@@ -139,7 +150,7 @@ def _keep_backslashes(match: re.Match[str]) -> str:
     part = next((name for name in ("long", "folder", "short") if match[name]), None)
     if part is None:
         return match[0]
-    text, key = match[part], (match["key"] or "").strip(' \t="')
+    text, key = match[part], (match["key"] or "").strip(' \t="').lower()
     if not (key.rpartition(".")[2] in _PATH_NAMES or _PATH_LIKE.search(text)):
         return match[0]
     # Doubled backslashes and \u escapes are what a TOML writer produces.
@@ -168,7 +179,7 @@ def _explain(error: tomllib.TOMLDecodeError, text: str) -> str:
 def _locate(key: str, value: Any, folder: Path) -> Any:
     if isinstance(value, dict):
         return {name: _locate(name, item, folder) for name, item in value.items()}
-    if key.rpartition(".")[2] not in _PATH_NAMES or not isinstance(value, str) or not value:
+    if not (key.lower().rpartition(".")[2] in _PATH_NAMES and isinstance(value, str) and value):
         return value
     spellings = [Path(value), Path(value.replace("\\", "/"))]
     candidates = [*(folder / spelling for spelling in spellings), *spellings]

@@ -1,8 +1,8 @@
 """Where each frame of a stream belongs.
 
 Three numberings meet here. A *stream index* counts every frame that the camera sends. A *slot*
-counts the frames that belong to the scan, without offset and flyback. A *position* is a flat
-index into the results, and sums one or more slots.
+counts the frames that belong to the scan, without offset and flyback, in raster order. A
+*position* is a flat index into the results, and sums one or more slots.
 """
 
 import math
@@ -81,10 +81,19 @@ class Layout:
             row, within = np.divmod(slots, self._slots_per_row + self.scan.flyback)
             slots = row * self._slots_per_row + within
             inside &= within < self._slots_per_row
-        return np.where(inside & (slots < self.slot_count), slots, -1)
+        return np.where(inside & (slots < self.slot_count), self.arrival_order(slots), -1)
+
+    def arrival_order(self, slots: np.ndarray) -> np.ndarray:
+        """How many of the scan's frames come before each slot's. It is its own inverse."""
+        if self.scan.order == "raster":
+            return slots
+        repeats, cols = self.scan.frames_per_position, self.raw_shape[1]
+        row, col = np.divmod(slots // repeats, cols)
+        return slots + row % 2 * (cols - 1 - 2 * col) * repeats
 
     def stream_indices(self, slots: np.ndarray) -> np.ndarray:
-        return slots + self.scan.offset + slots // self._slots_per_row * self.scan.flyback
+        flyback = slots // self._slots_per_row * self.scan.flyback
+        return self.arrival_order(slots) + self.scan.offset + flyback
 
     def positions(self, slots: np.ndarray) -> np.ndarray:
         """The position that each slot is summed into, or −1 where it is cropped away."""

@@ -20,7 +20,7 @@ import zarr
 from PIL import Image
 
 from stream4d.formats.readers import numpy_files, sliced
-from stream4d.formats.readers.clues import Clues, unit_kind
+from stream4d.formats.readers.clues import Clues
 from stream4d.formats.readers.merlin import line_length
 from stream4d.formats.scans import array_scan, open_scan, read_reference
 from stream4d.model.errors import InputError
@@ -378,23 +378,6 @@ def test_a_file_larger_than_memory_is_opened_and_read_in_pieces(tmp_path):
     tracemalloc.stop()
     path.unlink()
     assert peak < 2**24
-
-
-@pytest.mark.parametrize(
-    ("units", "kind", "factor"),
-    [
-        (["A", "Å", "Å", "Angstroms", "[A]", r"$\AA$"], "length", 1),
-        (["nm", "[n_m]", "nanometers"], "length", 10),
-        (["µm", "μm", "um", "microns", "\\u00B5m"], "length", 1e4),
-        (["1/nm", "nm^-1", "[n_m^-1]", "1 / nm", "nm⁻¹", "nm$^{-1}$"], "reciprocal", 0.1),
-        (["A^-1", "1/Å", "Å⁻¹", r"$\AA^{-1}$"], "reciprocal", 1),
-        (["mrad"], "angle", 1e-3),
-        (["", None, "pixels", "[pix]", "<undefined>", "_None_"], "none", 1),
-        (["eV", "ms"], "other", 1),
-    ],
-)
-def test_units(units, kind, factor):
-    assert [unit_kind(unit) for unit in units] == [(kind, factor)] * len(units)
 
 
 def test_angles_need_a_voltage_and_nonsense_is_ignored():

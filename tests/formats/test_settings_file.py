@@ -104,3 +104,11 @@ def test_what_is_no_settings_file(read, tmp_path):
     with pytest.raises(InputError, match="line 1"):
         read("\x89HDF\r\n\x1a\n", "latin-1")
     assert read("") == {}
+
+
+def test_shift_jis_is_read_or_named(read):
+    text = '# 設定ファイル\n[plugins.mine]\ntitle = "試料表"\n'  # 表 ends in a backslash's byte
+    assert read(text, "cp932") == {"plugins": {"mine": {"title": "試料表"}}}
+    for unclear in (text.replace("ファイル", ""), "[scan]\n\n\u3000step = 2\n"):
+        with pytest.raises(InputError, match=r"line 3.*Shift-JIS.*UTF-8"):
+            read(unclear, "cp932")

@@ -1,8 +1,6 @@
 """What a file says of its scan, in stream4d's units. Nonsense becomes a warning."""
 
 import math
-import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,18 +8,10 @@ from typing import Any
 import numpy as np
 
 from stream4d.model.calibration import wavelength
+from stream4d.model.units import unit_kind
 
 Axis = tuple[Any, Any]
 """The step along an axis, and its unit."""
-
-_ANGSTROMS = {
-    **dict.fromkeys(["a", "å", "ang", "angstrom", "ångström", "ångstrom"], 1.0),
-    **dict.fromkeys(["nm", "nanometer", "nanometre"], 10.0),
-    **dict.fromkeys(["um", "μm", "micron", "micrometer", "micrometre"], 1e4),
-    **{"pm": 0.01, "mm": 1e7, "cm": 1e8, "m": 1e10},
-}
-_RADIANS = {"rad": 1.0, "mrad": 1e-3, "urad": 1e-6, "μrad": 1e-6, "deg": math.pi / 180}
-_NO_UNIT = {"", "1", "px", "pix", "pixel", "none", "_none_", "<undefined>", "unknown", "index"}
 
 _PLAUSIBLE = {
     "beam.voltage_kv": ("voltage", "kV", 0.5, 3500.0),
@@ -29,21 +19,6 @@ _PLAUSIBLE = {
     "scan.step": ("scan step", "Å", 1e-3, 1e6),
     "calibration.q_pixel_size": ("diffraction pixel size", "Å⁻¹", 1e-6, 0.99),
 }
-
-
-def unit_kind(unit: Any) -> tuple[str, float]:
-    """`length` (Å), `reciprocal` (Å⁻¹), `angle` (rad), `none` or `other`, and the factor."""
-    text = unicodedata.normalize("NFKC", str(unit).replace("\\u00B5", "µ")).lower()
-    if text.strip("[] ").removesuffix("s") in _NO_UNIT:
-        return "none", 1.0
-    text = re.sub(r"[\s\[\]{}$\\_()]", "", text).replace("−", "-").replace("aa", "a")
-    base, reciprocal = re.subn(r"^1/|(\^|\*\*)?-1$", "", text)
-    base = base.removesuffix("s") if len(base) > 3 else base
-    if base in _ANGSTROMS:
-        return ("reciprocal", 1 / _ANGSTROMS[base]) if reciprocal else ("length", _ANGSTROMS[base])
-    if base in _RADIANS and not reciprocal:
-        return "angle", _RADIANS[base]
-    return "other", 1.0
 
 
 def frames_come_first(axes: Sequence[Axis]) -> bool:

@@ -1,6 +1,6 @@
 """Settings of the scan and the beam."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import AfterValidator, NonNegativeInt, PositiveFloat, PositiveInt
 
@@ -17,6 +17,8 @@ class ScanSettings(Section):
     """[rows, columns], flyback left out. Default: from the stream or file."""
     step: _Step | None = None
     """Å between positions, or [along x, along y]: from row to row, and from column to column."""
+    order: Literal["raster", "serpentine"] = "raster"
+    """`serpentine`: every second row runs backwards. Results and frames are saved as a raster."""
     offset: NonNegativeInt = 0
     """Junk frames before the scan."""
     flyback: NonNegativeInt = 0
