@@ -1,16 +1,18 @@
 """From a scan's start and the user's settings to its plan."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from stream4d.analysis.correction import binned_dtype
 from stream4d.engine.misfits import without_misfits
+from stream4d.formats.cif import read_cif
 from stream4d.formats.recording.skeleton import Datasets
-from stream4d.formats.scans import read_reference
+from stream4d.formats.scans import read_reference, reference_settings
 from stream4d.model import limits
 from stream4d.model.errors import InputError
 from stream4d.model.events import ScanStart
@@ -25,6 +27,7 @@ from stream4d.model.settings.layers import (
     range_warnings,
     validate,
 )
+from stream4d.model.settings.record import RecordSettings
 
 REFERENCE_KEYS = {
     "detector.dark": "dark",
@@ -40,7 +43,9 @@ def make_plan(start: ScanStart, overrides: Layer) -> Plan:
     described, ignored = accept_described(start.settings)
     settings = validate(described, overrides)
     shape, guess = find_scan_shape(start, settings.scan)
-    settings = validate(described, overrides, {"scan.shape": shape})
+    settings = validate(described, overrides, {"scan.shape": shape}, step_across(overrides, shape))
+    if settings.scan.step is None and settings.scan.field_of_view:
+        settings = validate(settings.as_dict(), step_across(described, shape))
     layout = Layout(shape, settings.scan)
     limits.check_scan(shape, layout.stream_count, start.frame_shape, start.dtype)
     reduced_frame_shape(start.frame_shape, settings)
@@ -58,10 +63,27 @@ def make_plan(start: ScanStart, overrides: Layer) -> Plan:
         start.saturation,
         references,
         detector_masks,
-        dict(start.metadata),
+        _labelled(start.metadata, settings.record),
         warnings,
         start.compressed,
     )
+
+
+def step_across(given: Layer, scan_shape: tuple[int, int]) -> Layer:
+    """The step that follows from `scan.field_of_view`, if that is given and the step is not."""
+    scan = validate({"scan": merge(given).get("scan", {})}).scan
+    if scan.field_of_view is None or scan.step is not None:
+        return {}
+    return {"scan.step": scan.field_of_view / scan_shape[1]}
+
+
+def _labelled(metadata: Mapping[str, Any], record: RecordSettings) -> dict[str, Any]:
+    """With the sample's name and the note, where the settings give them."""
+    labelled = dict(metadata)
+    for group, name, text in ("sample", "name", record.sample), ("comments", "note", record.note):
+        if text:
+            labelled[group] = {**labelled.get(group, {}), name: text}
+    return labelled
 
 
 def make_live_plan(start: ScanStart, overrides: Layer) -> Plan:
@@ -96,7 +118,9 @@ def make_live_plan(start: ScanStart, overrides: Layer) -> Plan:
 
 def revise_plan(plan: Plan, changes: Layer) -> Plan:
     """The plan of a recorded scan under other settings, which must not move its frames."""
-    settings = validate(plan.settings.as_dict(), changes)
+    settings = validate(
+        plan.settings.as_dict(), changes, step_across(changes, plan.layout.raw_shape)
+    )
     references, masks = read_references(validate(changes))
     _check_references(references, plan.frame_shape)
     revised = dataclasses.replace(
@@ -104,9 +128,13 @@ def revise_plan(plan: Plan, changes: Layer) -> Plan:
         settings=settings,
         references=plan.references | references,
         detector_masks=plan.detector_masks | masks,
+        metadata=_labelled(plan.metadata, settings.record),
     )
-    if settings.record != plan.settings.record:
-        raise InputError("a recorded scan keeps `record`: recover it, then analyze its file")
+    for name in ("raw", "compression", "link"):
+        if getattr(settings.record, name) != getattr(plan.settings.record, name):
+            raise InputError(
+                f"a recorded scan keeps `record.{name}`: recover it, then analyze its file"
+            )
     if settings.scan.order != plan.settings.scan.order:
         raise InputError("a recorded scan keeps scan.order: recover it, then analyze its file")
     if frame_datasets(revised) != frame_datasets(plan):
@@ -117,7 +145,7 @@ def revise_plan(plan: Plan, changes: Layer) -> Plan:
 def read_references(settings: Settings) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The reference images and the virtual detectors' masks that the settings name."""
     references, masks = {}, {}
-    layouts = Settings(merlin=settings.merlin, file=settings.file).model_dump_json()
+    layouts = reference_settings(settings).model_dump_json()
     for key, path in named_files(settings).items():
         modified_ns = path.stat().st_mtime_ns if path.exists() else 0
         try:
@@ -125,6 +153,8 @@ def read_references(settings: Settings) -> tuple[dict[str, np.ndarray], dict[str
                 references[role] = _read(path, modified_ns, role, layouts)
             elif key.startswith("detectors."):
                 masks[key.split(".")[1]] = _read(path, modified_ns, "mask", layouts)
+            elif key.startswith("crystals."):
+                read_cif(path)
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
     return references, masks

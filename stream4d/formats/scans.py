@@ -26,6 +26,7 @@ from stream4d.model.errors import InputError
 from stream4d.model.events import ScanStart
 from stream4d.model.limits import check_scan
 from stream4d.model.settings import Settings
+from stream4d.model.settings.detector import DetectorSettings
 
 MAX_REFERENCE_FRAMES = 1024
 MAX_REFERENCE_BYTES = 2**27
@@ -114,11 +115,8 @@ def read_reference(
     role
         Such as `dark`. In a file with several arrays, the one of this name is taken.
     """
-    given = settings or Settings()
-    # A raw reference is laid out like the scan's frames; the scan's dataset and shape are not its.
-    raw_shape = given.file.shape and given.file.shape[-2:]
-    file = given.file.model_copy(update={"dataset": None, "shape": raw_shape})
-    scan = _open(Path(path), Request(Settings(merlin=given.merlin, file=file), role or "reference"))
+    request = Request(reference_settings(settings or Settings()), role or "reference")
+    scan = _open(Path(path), request)
     indices = np.setdiff1d(np.arange(scan.frames.count), scan.missing)
     if not indices.size:
         raise InputError(f"cannot read {path}: none of its frames arrived")
@@ -130,6 +128,14 @@ def read_reference(
     count = min(indices.size, MAX_REFERENCE_FRAMES, max(1, MAX_REFERENCE_BYTES // frame_bytes))
     spread = indices[np.linspace(0, indices.size - 1, count).round().astype(int)]
     return np.concatenate([scan.read(index, 1) for index in spread])
+
+
+def reference_settings(given: Settings) -> Settings:
+    """A reference is laid out like the scan's frames, but has its own dataset, shape and axes."""
+    own = {"dataset": None, "axes": None, "index": None}
+    file = given.file.model_copy(update=own | {"shape": given.file.shape and given.file.shape[-2:]})
+    detector = DetectorSettings(channel=given.detector.channel)
+    return Settings(merlin=given.merlin, file=file, detector=detector)
 
 
 def is_scan_file(path: str | os.PathLike[str]) -> bool:

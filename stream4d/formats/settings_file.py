@@ -179,7 +179,9 @@ def _explain(error: tomllib.TOMLDecodeError, text: str) -> str:
 def _locate(key: str, value: Any, folder: Path) -> Any:
     if isinstance(value, dict):
         return {name: _locate(name, item, folder) for name, item in value.items()}
-    if not (key.lower().rpartition(".")[2] in _PATH_NAMES and isinstance(value, str) and value):
+    if not isinstance(value, str) or not value:
+        return value
+    if key.lower().rpartition(".")[2] not in _PATH_NAMES and not value.lower().endswith(".cif"):
         return value
     spellings = [Path(value), Path(value.replace("\\", "/"))]
     candidates = [*(folder / spelling for spelling in spellings), *spellings]

@@ -30,6 +30,7 @@ _EXAMPLES = {
     "dectris.api": "http://localhost:80",
     "analyses": "strain,dpc",
     "detectors": '{ring={shape="annulus",inner=20,outer=40}}',
+    "crystals": '{gold="Au"}',
     "plugins": "{mine={level=1}}",
 }
 _ANY_VALUES = (1, 0.5, True, [1, 2], [0, 8, 0, 8], [[10, 0], [0, 10]])
@@ -180,13 +181,15 @@ def names_file(field: Any) -> bool:
 def named_files(settings: Settings) -> dict[str, Path]:
     """The files that the settings name, by dotted key."""
     sections = dict(settings) | {f"detectors.{name}": d for name, d in settings.detectors.items()}
-    return {
+    files = {
         f"{prefix}.{name}": value
         for prefix, section in sections.items()
         if isinstance(section, BaseModel)
         for name, value in section
         if isinstance(value, Path)
     }
+    crystals = settings.crystals.items()
+    return files | {f"crystals.{name}": cif for name, cif in crystals if isinstance(cif, Path)}
 
 
 def suggestion(word: str, known: list[str]) -> str:
@@ -209,7 +212,9 @@ def _explain(error: ValidationError) -> str:
         if isinstance(given, Mapping) and given:
             key += f".{next(iter(given))}"
         return f"unknown setting {key}{'' if place[0] == 'detectors' else suggestion(key, known)}"
-    if place[:1] != ["detectors"]:
+    if place[:1] == ["crystals"]:
+        key = ".".join(place[:2])
+    elif place[:1] != ["detectors"]:
         key = next((name for name in known if f"{key}.".startswith(f"{name}.")), key)
     reasons = dict.fromkeys(
         p["msg"].removeprefix("Value error, ").removeprefix("Input ")
@@ -220,6 +225,6 @@ def _explain(error: ValidationError) -> str:
 
 
 def _refusal(key: str, given: Any, cause: str) -> str:
-    shown = "detectors" if key.startswith("detectors.") else key
+    shown = key if key in _fields() else key.partition(".")[0]
     form = f" (for example {shown}={example(shown)})" if example(shown) else ""
     return f"setting {key} = {given!r:.80}: {cause}{form}"

@@ -17,6 +17,8 @@ class ScanSettings(Section):
     """[rows, columns], flyback left out. Default: from the stream or file."""
     step: _Step | None = None
     """Å between positions, or [along x, along y]: from row to row, and from column to column."""
+    field_of_view: PositiveFloat | None = None
+    """Å across the scan's columns. It gives `step`, unless you set that too."""
     order: Literal["raster", "serpentine"] = "raster"
     """`serpentine`: every second row runs backwards. Results and frames are saved as a raster."""
     offset: NonNegativeInt = 0

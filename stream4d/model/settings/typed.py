@@ -22,6 +22,7 @@ class Quantity(NamedTuple):
 # The ranges are wide: they are to catch V for kV, rad for mrad or m for Å.
 QUANTITIES = {
     "scan.step": Quantity("Å", "2nm", 0.01, 1e6),
+    "scan.field_of_view": Quantity("Å", "50nm", 0.5, 1e8),
     "scan.timeout": Quantity("s"),
     "beam.voltage_kv": Quantity("kV", "200kV", 0.5, 3500),
     "beam.semiangle_mrad": Quantity("mrad", "25mrad", 0.04, 300),
