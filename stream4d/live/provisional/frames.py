@@ -15,3 +15,11 @@ class FrameAccess(Protocol):
     def frame_sum(self, positions: np.ndarray) -> tuple[np.ndarray, int]: ...
 
     def peaks(self, positions: np.ndarray) -> Points: ...
+
+
+class CropAccess(FrameAccess, Protocol):
+    """The camera's scan, which also serves a binned part of each frame."""
+
+    def frame_crops(
+        self, positions: np.ndarray, box: tuple[int, int, int, int], binning: int
+    ) -> tuple[np.ndarray, np.ndarray]: ...
