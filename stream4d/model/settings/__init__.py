@@ -18,7 +18,7 @@ from stream4d.model.settings.detector import (
 from stream4d.model.settings.disks import DiskSettings, ProbeSettings
 from stream4d.model.settings.file import FileSettings
 from stream4d.model.settings.glass import FemSettings, RdfSettings
-from stream4d.model.settings.phase import DpcSettings, SsbSettings
+from stream4d.model.settings.phase import DpcSettings, ParallaxSettings, PtychoSettings, SsbSettings
 from stream4d.model.settings.record import RecordSettings
 from stream4d.model.settings.scan import BeamSettings, ScanSettings
 from stream4d.model.settings.strain import StrainSettings
@@ -42,6 +42,8 @@ class Settings(Section):
     fem: FemSettings = FemSettings()
     dpc: DpcSettings = DpcSettings()
     ssb: SsbSettings = SsbSettings()
+    parallax: ParallaxSettings = ParallaxSettings()
+    ptycho: PtychoSettings = PtychoSettings()
     record: RecordSettings = RecordSettings()
     file: FileSettings = FileSettings()
     dectris: DectrisSettings = DectrisSettings()
