@@ -6,6 +6,7 @@ SPECIMENS = {
     "gold": "polycrystalline gold, a calibration standard",
     "glass": "amorphous silicon",
     "atomic": "a thin phase object at atomic resolution",
+    "defocused": "virus-like particles and dense beads in ice, with a defocused probe",
     "vacuum": "the probe alone",
     "layered": "a crystal under layers of crystallites and glass",
 }
