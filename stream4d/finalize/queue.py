@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 
 from stream4d.engine.planning import revise_plan
+from stream4d.finalize.catalog import update_index
 from stream4d.finalize.helper_process import HelperProcess
 from stream4d.finalize.job import Job
 from stream4d.finalize.rerun import rerun_file
@@ -60,6 +61,7 @@ class FinalizationQueue:
         scheduler: str | None = None,
         *,
         expect_stages: bool = False,
+        index: ReportWriter | None = None,
     ) -> None:
         self._working_on: Progress | None = None
         self.finished: deque[Progress] = deque(maxlen=100)
@@ -69,6 +71,8 @@ class FinalizationQueue:
         self.spare_cores: Callable[[], int | None] = lambda: None
         self._analyzed: list[_Taken] = []
         self._report, self._scheduler = report, scheduler
+        self._index = index
+        self._unlisted: Path | None = None
         self.helper = HelperProcess(warm_up_stages if expect_stages else known_stages)
         self._tasks: queue.Queue[Callable[[], None] | None] = queue.Queue()
         self._revisions: dict[tuple[Path, str], list[Layer]] = {}
@@ -120,6 +124,7 @@ class FinalizationQueue:
         while task := self._next_task():
             task()
         self._pack_first(self.analyzed)
+        self._update_index()
         self.helper.close()
 
     def _next_task(self) -> Callable[[], None] | None:
@@ -131,7 +136,18 @@ class FinalizationQueue:
                     return self._tasks.get(timeout=_RETRY_SECONDS if spare == 0 else 0)
             if urgent or spare != 0:
                 self._pack(self._analyzed[0], spare)
+        if self._tasks.empty():
+            self._update_index()
         return self._tasks.get()
+
+    def _update_index(self) -> None:
+        """List the folder's scans again if they have changed. No scan waits for this."""
+        folder, self._unlisted = self._unlisted, None
+        if folder and self._index:
+            try:
+                self.helper.call(partial(update_index, folder, self._index), lambda: None)
+            except Exception as error:
+                log.warning("the list of scans in %s was not written: %s", folder, error)
 
     def _analyze(self, workspace: Workspace) -> None:
         with self._lock:
@@ -185,6 +201,7 @@ class FinalizationQueue:
         workspace.remove()
         if not workspace.target.exists():
             raise FileNotFoundError("there is no file")
+        self._unlisted = workspace.target.parent
         self.finished.append(progress)
         self.on_finished(progress)
         log.info("saved %s", progress.summary())
@@ -219,5 +236,6 @@ class FinalizationQueue:
         self._pack_first([path])
         try:
             self.helper.call(partial(rerun_file, path, name, settings, self._report), lambda: None)
+            self._unlisted = path.parent
         except Exception as error:
             log.warning("the change was not saved in %s: %s", path.name, error)

@@ -1,4 +1,4 @@
-"""Runs one stage or operator again on a finished file, leaving the rest as it is."""
+"""Runs one stage or operator again on a finished file, or all that new settings touch."""
 
 import dataclasses
 import logging
@@ -19,7 +19,7 @@ from stream4d.engine.frames import (
 from stream4d.engine.planning import read_references
 from stream4d.engine.products import Products, known_operators
 from stream4d.engine.survey import SURVEY_KEYS
-from stream4d.finalize.resurvey import resurveyed
+from stream4d.finalize.resurvey import Heartbeat, replaced_products, restaged, resurveyed
 from stream4d.finalize.steps.report import ReportWriter, report_path
 from stream4d.formats.disk import publish
 from stream4d.formats.emd import replace_record, revision_id, sole_writer
@@ -31,14 +31,20 @@ from stream4d.model.errors import InputError
 from stream4d.model.record import ScanRecord, StageReport
 from stream4d.model.settings import Settings
 from stream4d.model.settings.changes import UseOfSettings, changed_keys, with_values_of
-from stream4d.model.settings.layers import Layer, suggestion, validate
+from stream4d.model.settings.layers import Layer, merge, suggestion, validate
+from stream4d.model.settings.record import labelled
 from stream4d.model.setup import Setup
 from stream4d.stages.runner import given_calibration, known_stages, run_stage
 from stream4d.stages.scan import Scan
 
 log = logging.getLogger("stream4d")
 
-_FIXED_SECTIONS = {"detector", "counting", "record"}
+ALL = "all"
+"""In place of a stage's name: whatever the changed settings may touch."""
+
+_FIXED_SECTIONS = {"detector", "counting"}
+_LABELS = {"record.sample", "record.note"}
+_SECTIONS_OF_OPERATORS = {"detectors", "disks", "probe", "survey", "plugins"}
 # The semiangle describes the microscope, and a stage that is given it must still run alone.
 _OVERRIDES_OF_SURVEY = set(SURVEY_KEYS) - {"beam.semiangle_mrad"}
 _UNUSED = "not applied, and not stored: "
@@ -63,9 +69,11 @@ def rerun_file(
         save_revision(prepare_rerun(path, name, changes), report)
 
 
-def prepare_rerun(path: Path, name: str, changes: Sequence[Layer]) -> Revision:
-    """Run a stage or operator again, and leave the file as it is."""
-    known = [*known_stages(), *known_operators(), "survey"]
+def prepare_rerun(
+    path: Path, name: str, changes: Sequence[Layer], progress: Heartbeat = lambda fraction: None
+) -> Revision:
+    """Run a stage, an operator or `ALL` again, and leave the file as it is."""
+    known = [*known_stages(), *known_operators(), "survey", ALL]
     if name not in known:
         raise InputError(f"there is no stage {name!r}{suggestion(name, known)}")
     basis = revision_id(path)  # first: a change after this shows when the revision is saved
@@ -77,20 +85,42 @@ def prepare_rerun(path: Path, name: str, changes: Sequence[Layer]) -> Revision:
         asked = _changed(before, changes)
         source = raw_frames_of(results, asked.settings.scan) if has_raw_frames(results) else None
     changed = set(changed_keys(before.settings, asked.settings))
-    use = UseOfSettings(asked.settings, changed)
-    watched = dataclasses.replace(asked, settings=use.settings)
-    if name == "survey" or (source and changed & _OVERRIDES_OF_SURVEY):
+    use = UseOfSettings(asked.settings, set() if name == ALL else changed - _LABELS)
+    watched = asked if name == ALL else dataclasses.replace(asked, settings=use.settings)
+    earlier = record.stages
+    if name == ALL and changed and changed <= _LABELS:
+        pass
+    elif _needs_survey(name, changed, record, has_frames=source is not None):
         if source is None:
             raise InputError("the survey cannot run again: the frames were not kept")
-        record, surveyed = resurveyed(record, source, before, watched, name)
+        record, surveyed = resurveyed(record, source, before, watched, name, progress)
         asked = dataclasses.replace(surveyed, settings=asked.settings)
         if name in record.stages:
             _require_done(name, record.stages[name])
+    elif name == ALL:
+        record = restaged(record, asked, _frames(source, record, asked), name, progress)
     else:
         redo = _rerun_stage if name in known_stages() else _rerun_operator
-        record = redo(name, record, watched, _frames(source, record, asked))
+        record = redo(name, record, watched, _frames(source, record, asked), progress)
+    for stage, report in record.stages.items() if name == ALL else ():
+        # No result is lost to a failure, nor for want of the frames that it was made from.
+        was_done = stage in earlier and earlier[stage].status == "done"
+        if was_done and (report.status == "failed" or source is None):
+            _require_done(stage, report)
     record = _with_settings(record, name, before, asked, use.unread)
     return Revision(path, name, tuple(changes), basis, record)
+
+
+def _needs_survey(name: str, changed: set[str], record: ScanRecord, *, has_frames: bool) -> bool:
+    """Whether every result must be made again from the frames."""
+    if name != ALL:
+        return name == "survey" or (has_frames and bool(changed & _OVERRIDES_OF_SURVEY))
+    if (
+        changed & _OVERRIDES_OF_SURVEY
+        or {k.split(".")[0] for k in changed} & _SECTIONS_OF_OPERATORS
+    ):
+        return True
+    return has_frames and bool(changed & set(SURVEY_KEYS) or replaced_products(record))
 
 
 def save_revision(revision: Revision, report: ReportWriter | None) -> None:
@@ -101,9 +131,13 @@ def save_revision(revision: Revision, report: ReportWriter | None) -> None:
             revision = prepare_rerun(path, revision.name, revision.changes)
         replace_record(path, revision.record)
         if report:
-            draft = path.with_name(f"{path.name}.report.draft")
-            report(path, draft)
-            publish(draft, report_path(path))
+            rewrite_report(path, report)
+
+
+def rewrite_report(path: Path, report: ReportWriter) -> None:
+    draft = path.with_name(f"{path.name}.report.draft")
+    report(path, draft)
+    publish(draft, report_path(path))
 
 
 def _with_settings(
@@ -126,6 +160,7 @@ def _with_settings(
     return dataclasses.replace(
         record,
         settings=settings.as_dict(),
+        metadata=labelled(record.metadata, settings.record, before.settings.record),
         setup=pack_setup(dataclasses.replace(asked, settings=settings, detector_masks=masks)),
         warnings=(*standing, *(entry.text for entry in entries if entry.warning)),
         log=(*record.log, *map(str, entries)),
@@ -134,9 +169,18 @@ def _with_settings(
 
 def _changed(setup: Setup, changes: Sequence[Layer]) -> Setup:
     settings = validate(setup.settings.as_dict(), *changes)
+    scan = merge(*changes).get("scan", {})
+    if "step" in scan:
+        settings = validate(settings.as_dict(), {"scan.field_of_view": None})
+    elif "field_of_view" in scan and settings.scan.field_of_view and settings.scan.shape:
+        step = settings.scan.field_of_view / settings.scan.shape[1]
+        settings = validate(settings.as_dict(), {"scan.step": step})
+    if settings.record.name != setup.settings.record.name:
+        raise InputError("record.name names the file: `stream4d rerun` renames it")
     before, after = (
         {section: getattr(s, section) for section in _FIXED_SECTIONS}
-        | {"scan": s.scan.model_dump(exclude={"step"})}
+        | {"scan": s.scan.model_dump(exclude={"step", "field_of_view"})}
+        | {"record": s.record.model_dump(exclude={"sample", "note"})}
         for s in (setup.settings, settings)
     )
     for section, value in before.items():
@@ -159,12 +203,12 @@ def _require_done(name: str, report: StageReport) -> None:
 
 
 def _rerun_stage(
-    name: str, record: ScanRecord, setup: Setup, frames: BlockMapper | None
+    name: str, record: ScanRecord, setup: Setup, frames: BlockMapper | None, progress: Heartbeat
 ) -> ScanRecord:
     outdated = set(record.stages[name].results) if name in record.stages else set()
     calibration = given_calibration(setup, None if name == "calibration" else record.calibration)
     threads = thread_count(setup.settings.workers)
-    scan = Scan(setup, record.results, calibration, frames, record.stages, True, threads)
+    scan = Scan(setup, record.results, calibration, frames, record.stages, True, threads, progress)
     report, output = run_stage(name, scan)
     _require_done(name, report)
     kept = {key: result for key, result in record.results.items() if key not in outdated}
@@ -177,7 +221,7 @@ def _rerun_stage(
 
 
 def _rerun_operator(
-    name: str, record: ScanRecord, setup: Setup, frames: BlockMapper | None
+    name: str, record: ScanRecord, setup: Setup, frames: BlockMapper | None, progress: Heartbeat
 ) -> ScanRecord:
     if frames is None:
         raise InputError(f"{name} cannot run again: the frames were not kept")
@@ -197,5 +241,5 @@ def _rerun_operator(
             # The operator's new results are not the stage's to remove.
             stages = {**record.stages, stage.name: dataclasses.replace(report, results=())}
             record = dataclasses.replace(record, stages=stages)
-            record = _rerun_stage(stage.name, record, setup, frames)
+            record = _rerun_stage(stage.name, record, setup, frames, progress)
     return record

@@ -1,11 +1,57 @@
 """The settings of a live session, which change while it runs."""
 
+import re
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from stream4d.live.roles import Role
-from stream4d.model.settings.layers import Layer, merge, validate
+from stream4d.model.errors import InputError
+from stream4d.model.settings.layers import (
+    Layer,
+    merge,
+    named_files,
+    names_file,
+    setting_fields,
+    validate,
+)
+
+_READ_AT_START = ("dectris", "merlin", "workers", "detector.channel", "file", "plugins")
+"""The source and the threads take theirs once. The last two can name files in their own ways."""
+_ALTERNATIVES = ("step", "field_of_view")
+
+
+def check_remote(changes: Layer) -> None:
+    """Refuse what a page or a script may not set: above all, anything that names a file."""
+    given = merge(changes)
+    for key in _READ_AT_START:
+        section, _, name = key.partition(".")
+        inner = given.get(section)
+        if (isinstance(inner, dict) and name in inner) if name else inner is not None:
+            raise InputError(f"{key} is set only at the start, with --set or --config")
+    for key in _files_in(given):
+        raise InputError(f"{key} names a file, which only --set, --config and presets may do")
+
+
+def _files_in(given: dict[str, Any]) -> list[str]:
+    """Found by their keys alone, as a part of the settings need not be valid by itself."""
+    keys = [key for key, field in setting_fields() if names_file(field)]
+    named = [key for key in keys if key.split(".")[1] in _table(given, key.split(".")[0])]
+    named += [
+        f"detectors.{name}.file"
+        for name in _table(given, "detectors")
+        if "file" in _table(given["detectors"], name)
+    ]
+    return named + [
+        f"crystals.{name}"
+        for name, value in _table(given, "crystals").items()
+        if not re.fullmatch(r"[\w -]+", str(value)) or named_files(validate({"crystals.a": value}))
+    ]
+
+
+def _table(settings: dict[str, Any], name: str) -> dict[str, Any]:
+    return table if isinstance(table := settings.get(name), dict) else {}
 
 
 @dataclass(frozen=True)
@@ -39,10 +85,13 @@ class LiveSettings:
     lock
         Hold it to keep the settings still over several steps. The event loop takes it, so never
         wait for anything while holding it.
+    on_change
+        Told of each change, with the lock held.
     """
 
     def __init__(self, overrides: Layer) -> None:
         self.lock = threading.RLock()
+        self.on_change: Callable[[], object] = lambda: None
         self._next = NextScan(merge(overrides))
 
     @property
@@ -54,11 +103,19 @@ class LiveSettings:
         """A copy of the user's settings, as nested plain values."""
         return merge(self._next.overrides)
 
-    def change(self, changes: Layer) -> None:
+    def change(self, *changes: Layer) -> None:
         """Apply all of the changes, or raise InputError and apply none. None resets a value."""
         with self.lock:
-            validate(overrides := merge(self._next.overrides, changes))
-            self._next = NextScan(overrides, self._next.role)
+            self._next = NextScan(self.with_changes(*changes), self._next.role)
+            self.on_change()
+
+    def with_changes(self, *changes: Layer) -> dict[str, Any]:
+        """What the settings would be. A step takes the place of a field of view, and vice versa."""
+        scan = _table(merge(*changes), "scan")
+        given = [name for name in _ALTERNATIVES if name in scan]
+        replaced = {f"scan.{name}": None for name in _ALTERNATIVES if given}
+        validate(overrides := merge(self._next.overrides, replaced, *changes))
+        return overrides
 
     def set_role(self, role: Role | None) -> None:
         """Say what the next scan is for. None makes it an ordinary one."""

@@ -1,7 +1,8 @@
 """Settings of the recording."""
 
 import re
-from typing import Annotated
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeFloat
 
@@ -52,3 +53,16 @@ class RecordSettings(Section):
     def keeps_frames(self) -> bool:
         """Whether the finished file holds the frames itself."""
         return self.raw and not self.link
+
+
+def labelled(
+    metadata: Mapping[str, Any], record: RecordSettings, before: RecordSettings | None = None
+) -> dict[str, Any]:
+    """The metadata with the settings' sample and note, in place of any that `before` gave."""
+    groups = dict(metadata)
+    for setting, group, key in (("sample", "sample", "name"), ("note", "comments", "note")):
+        if text := getattr(record, setting):
+            groups[group] = {**groups.get(group, {}), key: text}
+        elif before and getattr(before, setting):
+            groups[group] = {k: v for k, v in groups.get(group, {}).items() if k != key}
+    return groups
