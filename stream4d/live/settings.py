@@ -1,6 +1,5 @@
 """The settings of a live session, which change while it runs."""
 
-import re
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -46,7 +45,7 @@ def _files_in(given: dict[str, Any]) -> list[str]:
     return named + [
         f"crystals.{name}"
         for name, value in _table(given, "crystals").items()
-        if not re.fullmatch(r"[\w -]+", str(value)) or named_files(validate({"crystals.a": value}))
+        if not built_in_name(str(value))
     ]
 
 
