@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import uuid
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,20 @@ ROOT = Path(__file__).parents[1]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def session_home(tmp_path_factory):
+    """Keeps presets and last settings out of the user's own folder."""
+    os.environ["STREAM4D_HOME"] = str(tmp_path_factory.mktemp("home"))
+
+
+@pytest.fixture(autouse=True)
+def home(session_home, monkeypatch):
+    """And no test is offered the settings of another."""
+    folder = Path(os.environ["STREAM4D_HOME"]) / uuid.uuid4().hex
+    monkeypatch.setenv("STREAM4D_HOME", str(folder))
+    return folder
 
 
 @pytest.hookimpl(wrapper=True)

@@ -76,7 +76,13 @@ class Live:
     ) -> None:
         overrides = user_settings(settings, config)
         self._pipeline = Pipeline(
-            source, Path(out), overrides, scans=scans, scheduler=scheduler, report=write_report
+            source,
+            Path(out),
+            overrides,
+            scans=scans,
+            scheduler=scheduler,
+            report=write_report,
+            remember=dashboard,
         )
         self._interval, self._port = interval, port if dashboard else None
         self._dashboard: Any = None

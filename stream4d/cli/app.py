@@ -1,5 +1,6 @@
 """The commands and their help."""
 
+import glob
 import os
 import sys
 from pathlib import Path
@@ -31,12 +32,24 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):  # a legacy code page has no Å⁻¹
             stream.reconfigure(errors="backslashreplace", line_buffering=True)
     try:
-        app(prog_name="stream4d")
+        app(args=_arguments(), prog_name="stream4d")
     except (InputError, OSError) as error:
         if os.environ.get("STREAM4D_DEBUG"):
             raise
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _arguments() -> list[str]:
+    """Windows' shells leave wildcards to the program. A name that exists is taken as written."""
+    if os.name != "nt":
+        return sys.argv[1:]
+    words: list[str] = []
+    for word in map(os.path.expanduser, sys.argv[1:]):
+        literal = os.path.lexists(word) or not set(word) & set("*?")
+        pattern = word.replace("[", "[[]")
+        words += [word] if literal else sorted(glob.glob(pattern)) or [word]  # noqa: PTH207
+    return words
 
 
 def _print_version(asked: bool) -> None:
@@ -89,6 +102,11 @@ def live(
     ],
     out: Annotated[Path, Option(metavar="DIR", help="Folder for each scan's .emd and .html.")],
     scans: Annotated[int | None, Option(min=1, help="Exit once this many are finalised.")] = None,
+    preview: Annotated[bool, Option("--preview", help="Show scans, and keep nothing.")] = False,
+    preset: opt.Preset = None,
+    resume: Annotated[
+        bool, Option("--resume", help="Take the last session's settings, where none are given.")
+    ] = False,
     no_dashboard: Annotated[bool, Option("--no-dashboard", help="Serve no dashboard.")] = False,
     port: opt.Port = opt.DASHBOARD_PORT,
     host: opt.Host = "127.0.0.1",
@@ -104,8 +122,10 @@ def live(
     from stream4d.cli.serving import Served, serve
 
     dashboard = None if no_dashboard else Served(host, port)
-    settings = opt.gather_settings(config, sets)
-    serve(source, out, settings, scans=scans, scheduler=scheduler, dashboard=dashboard)
+    settings = opt.gather_settings(config, sets, preset) | ({"preview": True} if preview else {})
+    serve(
+        source, out, settings, scans=scans, scheduler=scheduler, dashboard=dashboard, resume=resume
+    )
 
 
 @app.command()
@@ -180,6 +200,25 @@ def analyze(
 
     settings = opt.gather_settings(config, sets)
     raise typer.Exit(analyze_files(files, out, settings, scheduler=scheduler, overwrite=overwrite))
+
+
+@app.command()
+def rerun(
+    file: Annotated[Path, Argument(help="A finished .emd.")],
+    stage: Annotated[
+        str | None,
+        Argument(help="A stage, such as strain or ptycho.", show_default="all that is touched"),
+    ] = None,
+    config: opt.Config = None,
+    sets: opt.Sets = None,
+) -> None:
+    """Change the settings of a finished scan, and make its results again.
+
+    record.name renames the file. A new scan.shape or scan.flyback gives a new file beside it.
+    """
+    from stream4d.cli.rerunning import rerun_scan
+
+    rerun_scan(file, stage, opt.gather_settings(config, sets))
 
 
 @app.command()

@@ -18,6 +18,7 @@ from stream4d_sim.senders.camera import free_port
 log = logging.getLogger("stream4d")
 
 SCAN_SECONDS = 10
+"""At the least: a slow machine holds the simulator back."""
 
 
 def run_demo(
@@ -53,5 +54,6 @@ def run_demo(
             scans=scans if once else None,
             dashboard=Served("127.0.0.1", port, browser),
             dtypes=[scan.start.dtype.name],
+            simulated=True,
             alongside=start_camera,
         )

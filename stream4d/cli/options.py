@@ -17,6 +17,10 @@ Sets = Annotated[
         help="A setting, such as beam.voltage_kv=200. Repeatable; wins over --config.",
     ),
 ]
+Preset = Annotated[
+    str | None,
+    Option(metavar="NAME", help="A preset saved in the dashboard. --config and --set win over it."),
+]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an output that exists.")]
 Scheduler = Annotated[
     str | None,
@@ -67,8 +71,15 @@ def _value(text: str) -> Any:
         return text
 
 
-def gather_settings(config: Path | None, sets: list[str] | None) -> dict[str, Any]:
+def gather_settings(
+    config: Path | None, sets: list[str] | None, preset: str | None = None
+) -> dict[str, Any]:
     from stream4d.api.options import user_settings
     from stream4d.model.settings.layers import merge
 
-    return user_settings(merge(*parse_pairs(sets)), config)
+    settings = user_settings(merge(*parse_pairs(sets)), config)
+    if preset is None:
+        return settings
+    from stream4d.live.presets import load_preset
+
+    return merge(*load_preset(preset), settings)

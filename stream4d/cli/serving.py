@@ -42,13 +42,33 @@ def serve(
     dashboard: Served | None,
     scheduler: str | None = None,
     dtypes: Sequence[str] = CAMERA_DTYPES,
+    simulated: bool = False,
+    resume: bool = False,
     alongside: Callable[[Pipeline], None] = lambda pipeline: None,
 ) -> None:
-    """Serve until the scans are done or the user stops it. `alongside` may start other work."""
+    """Serve until the scans are done or the user stops it. `alongside` may start other work.
+
+    A `simulated` camera is made to wait for the analysis, and its settings are not remembered.
+    `resume` takes those of the last session.
+    """
     log = show_log()
     pipeline = Pipeline(
-        source, out, settings, scans=scans, scheduler=scheduler, report=write_report
+        source,
+        out,
+        settings,
+        scans=scans,
+        scheduler=scheduler,
+        report=write_report,
+        remember=not simulated,
+        sender_waits=simulated,
     )
+    if (memory := pipeline.memory) and (offered := memory.offered):
+        values = ", ".join(f"{key}={value}" for key, value in offered.items())
+        if resume:
+            log.info("going on with the last session's settings: %s", values)
+            memory.accept()
+        else:
+            log.info("--resume would take the last session's settings: %.300s", values)
     _stop_on_signals(pipeline.stop)
     with contextlib.ExitStack() as stack:
         if dashboard:
@@ -110,9 +130,16 @@ def _stop_on_signals(stop: Callable[[], None]) -> None:
 
 
 def _scan_bars(reader: StatusReader) -> list[Bar]:
-    scan = reader.read().scan
+    status = reader.read()
+    scan = status.scan
     if scan is None or not scan.running:
-        return []
+        return [Bar("PREVIEW", 0, "scans are NOT KEPT")] if status.not_kept else []
+    if preview := scan.preview:
+        note = f"NOT KEPT: pass {preview.passes + 1:,}" if preview.has_shape else "NOT KEPT"
+        note += f", {scan.frames_per_second:,.0f} frames/s"
+        note += f", {preview.frames_dropped:,} dropped" if preview.frames_dropped else ""
+        note += f", sharpness {preview.sharpness:.3g}" if preview.sharpness else ""
+        return [Bar("PREVIEW", scan.frames_received / scan.frames_expected, note)]
     note = f"{scan.frames_per_second:,.0f} frames/s, {scan.frames_lost:,} lost"
     note += f", {scan.seconds_left:,.0f} s left" if scan.seconds_left else ""
     return [Bar(f"scan {scan.serial}", scan.frames_received / scan.frames_expected, note)]

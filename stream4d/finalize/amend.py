@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ from stream4d.model.layout import Layout
 from stream4d.model.settings import Settings
 from stream4d.model.settings.changes import changed_keys
 from stream4d.model.settings.layers import Layer, merge, validate
+from stream4d.model.settings.record import plain_name
 
 TIME_IN_NAME = re.compile(r"_(\d{8}_\d{6}_\d{3})(_\d+x\d+)*$")
 """How a live scan's file name ends. A scan that was given another shape has that too."""
@@ -50,10 +52,12 @@ def amend(
 ) -> Path:
     """Run `stage`, or all that the changes touch, and give the path of the resulting file.
 
+    The stages that `stage` needs and the file lacks are run too.
     `record.name` renames the file. A new shape or flyback gives a new file beside the old one.
     """
     with Results(path) as results:
         before = validate(results.settings)
+    changes = with_crystals_in(path.parent, changes)
     after = validate(before.as_dict(), changes)
     renames = "name" in merge(changes).get("record", {})
     target = _renamed(path, after.record.name) if renames else path
@@ -65,10 +69,32 @@ def amend(
     others = validate(after.as_dict(), rest) != before
     if others or stage or not renames:
         with sole_writer(path):
-            save_revision(prepare_rerun(path, stage or ALL, [changes, rest], progress), report)
+            revision = prepare_rerun(path, stage or ALL, [changes, rest], progress, with_needs=True)
+            save_revision(revision, report)
     if target != path:
         _rename(path, target, report)
     return target
+
+
+def is_bare_cif(value: object) -> bool:
+    """Whether this is the name of a CIF file, with no folder."""
+    try:
+        return isinstance(value, str) and plain_name(value).lower().endswith(".cif")
+    except ValueError:
+        return False
+
+
+def with_crystals_in(folder: Path, changes: Layer) -> Layer:
+    """The changes, with each CIF file that is given by its name alone taken from the folder."""
+    crystals, found = merge(changes).get("crystals"), {}
+    for name, value in crystals.items() if isinstance(crystals, dict) else ():
+        if is_bare_cif(value):
+            if not (file := folder.absolute() / value).is_file() or file.is_symlink():
+                raise InputError(f"crystals.{name}: there is no file {value} in {folder}")
+            found[name] = str(file)
+    if isinstance(nested := changes.get("crystals"), Mapping):
+        changes = {**changes, "crystals": {**nested, **found}}
+    return {**changes, **{f"crystals.{name}": file for name, file in found.items()}}
 
 
 def _renamed(path: Path, name: str) -> Path:

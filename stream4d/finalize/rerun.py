@@ -59,6 +59,7 @@ class Revision:
     changes: tuple[Layer, ...]
     basis: str
     record: ScanRecord
+    with_needs: bool = False
 
 
 def rerun_file(
@@ -70,9 +71,18 @@ def rerun_file(
 
 
 def prepare_rerun(
-    path: Path, name: str, changes: Sequence[Layer], progress: Heartbeat = lambda fraction: None
+    path: Path,
+    name: str,
+    changes: Sequence[Layer],
+    progress: Heartbeat = lambda fraction: None,
+    *,
+    with_needs: bool = False,
 ) -> Revision:
-    """Run a stage, an operator or `ALL` again, and leave the file as it is."""
+    """Run a stage, an operator or `ALL` again, and leave the file as it is.
+
+    `with_needs` runs all stages, with this one, where it needs one that the file lacks or the
+    calibration has changed.
+    """
     known = [*known_stages(), *known_operators(), "survey", ALL]
     if name not in known:
         raise InputError(f"there is no stage {name!r}{suggestion(name, known)}")
@@ -85,36 +95,46 @@ def prepare_rerun(
         asked = _changed(before, changes)
         source = raw_frames_of(results, asked.settings.scan) if has_raw_frames(results) else None
     changed = set(changed_keys(before.settings, asked.settings))
-    use = UseOfSettings(asked.settings, set() if name == ALL else changed - _LABELS)
-    watched = asked if name == ALL else dataclasses.replace(asked, settings=use.settings)
+    every = name == ALL or (with_needs and _needs_others(name, changed, record))
+    use = UseOfSettings(asked.settings, set() if every else changed - _LABELS)
+    watched = asked if every else dataclasses.replace(asked, settings=use.settings)
     earlier = record.stages
     if name == ALL and changed and changed <= _LABELS:
         pass
-    elif _needs_survey(name, changed, record, has_frames=source is not None):
+    elif name == "survey" or _needs_survey(every, changed, record, has_frames=source is not None):
         if source is None:
             raise InputError("the survey cannot run again: the frames were not kept")
         record, surveyed = resurveyed(record, source, before, watched, name, progress)
         asked = dataclasses.replace(surveyed, settings=asked.settings)
-        if name in record.stages:
-            _require_done(name, record.stages[name])
-    elif name == ALL:
+    elif every:
         record = restaged(record, asked, _frames(source, record, asked), name, progress)
     else:
         redo = _rerun_stage if name in known_stages() else _rerun_operator
         record = redo(name, record, watched, _frames(source, record, asked), progress)
-    for stage, report in record.stages.items() if name == ALL else ():
+    if name in record.stages:
+        _require_done(name, record.stages[name])
+    for stage, report in record.stages.items() if every else ():
         # No result is lost to a failure, nor for want of the frames that it was made from.
         was_done = stage in earlier and earlier[stage].status == "done"
         if was_done and (report.status == "failed" or source is None):
             _require_done(stage, report)
     record = _with_settings(record, name, before, asked, use.unread)
-    return Revision(path, name, tuple(changes), basis, record)
+    return Revision(path, name, tuple(changes), basis, record, with_needs)
 
 
-def _needs_survey(name: str, changed: set[str], record: ScanRecord, *, has_frames: bool) -> bool:
+def _needs_others(name: str, changed: set[str], record: ScanRecord) -> bool:
+    """Whether a stage that ran alone would fail, or leave the others' results out of date."""
+    if name not in known_stages():
+        return False
+    done = {stage for stage, report in record.stages.items() if report.status == "done"}
+    shared = {key.partition(".")[0] for key in changed} & {"scan", "beam", "calibration"}
+    return bool(shared) or not set(known_stages()[name].needs) <= done
+
+
+def _needs_survey(every: bool, changed: set[str], record: ScanRecord, *, has_frames: bool) -> bool:
     """Whether every result must be made again from the frames."""
-    if name != ALL:
-        return name == "survey" or (has_frames and bool(changed & _OVERRIDES_OF_SURVEY))
+    if not every:
+        return has_frames and bool(changed & _OVERRIDES_OF_SURVEY)
     if (
         changed & _OVERRIDES_OF_SURVEY
         or {k.split(".")[0] for k in changed} & _SECTIONS_OF_OPERATORS
@@ -128,7 +148,9 @@ def save_revision(revision: Revision, report: ReportWriter | None) -> None:
     path = revision.path
     with sole_writer(path):
         if revision_id(path) != revision.basis:
-            revision = prepare_rerun(path, revision.name, revision.changes)
+            revision = prepare_rerun(
+                path, revision.name, revision.changes, with_needs=revision.with_needs
+            )
         replace_record(path, revision.record)
         if report:
             rewrite_report(path, report)

@@ -78,10 +78,10 @@ class Workspace:
         return cls(target.with_name(target.name + LIVE_SUFFIX))
 
     @classmethod
-    def reserve(cls, out: Path) -> "Workspace":
-        """A new folder in `out`, named after the time. A scan's id never goes into a path."""
+    def reserve(cls, out: Path, name: str = "scan") -> "Workspace":
+        """A new folder in `out`, by name and time. A scan's id never goes into a path."""
         while True:
-            stem = f"scan_{datetime.now():%Y%m%d_%H%M%S_%f}"[:-3]
+            stem = f"{name}_{datetime.now():%Y%m%d_%H%M%S_%f}"[:-3]
             if not any((out / f"{stem}{suffix}").exists() for suffix in (".emd", ".html")):
                 with contextlib.suppress(FileExistsError):
                     (out / f"{stem}.emd{LIVE_SUFFIX}").mkdir(parents=True)

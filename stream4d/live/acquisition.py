@@ -32,12 +32,14 @@ class Acquisition:
         Empty while the scan runs.
     """
 
-    def __init__(self, plan: Plan, out: Path, workers: Workers) -> None:
+    def __init__(self, plan: Plan, out: Path, workers: Workers, announced: int = 0) -> None:
         self.frame_counts = FrameCounts(plan.layout)
         self.storage = Storage(plan, out)
         self.processing = Processing(plan, self.storage, workers, self._withdraw)
         self.intake = Backlog(workers.intake, partial(self.storage.warn_of_batch, "taken in"))
         self.ended_by = ""
+        # Surplus is kept, since the shape may be wrong, but a camera left running fills no disk.
+        self._most_surplus = max(plan.layout.stream_count, announced - plan.layout.stream_count)
         self._decoded = np.zeros(plan.layout.slot_count, bool)
         self._withdrawing = threading.Lock()
         for warning in plan.warnings:
@@ -52,10 +54,30 @@ class Acquisition:
         """The EMD file that the scan will become; None while the disk refuses it."""
         return self.storage.target
 
+    @property
+    def running(self) -> bool:
+        return not self.ended_by
+
+    @property
+    def warnings(self) -> dict[str, str]:
+        return self.storage.warnings
+
     def accept(self, frames: Frames) -> None:
-        if len(frames.indices):
-            slots = self.frame_counts.admit(frames.indices)
+        if not len(frames.indices):
+            return
+        counts = self.frame_counts.counts
+        surplus, repeated = counts["frames_surplus"], counts["frames_repeated"]
+        slots = self.frame_counts.admit(frames.indices)
+        if counts["frames_surplus"] and not surplus:  # by a worker, as it writes to the disk
+            self.intake.submit(0, partial(self.storage.warn, "more", self._surplus_begins()))
+        if surplus + repeated < self._most_surplus or (slots >= 0).any():
             self.intake.submit(frames.nbytes, partial(self._take_in, frames, slots))
+
+    def _surplus_begins(self) -> str:
+        return (
+            f"more frames are coming than the scan needs: up to about {self._most_surplus:,} are "
+            "kept as surplus, and any further ones are NOT KEPT"
+        )
 
     def reject(self, rejected: Rejected, *, logged: bool = False) -> None:
         self.frame_counts.count("messages_rejected", rejected.messages)

@@ -48,7 +48,7 @@ class FrameCounts:
             if len(new):
                 self.arrived[new] = True
                 self.received += len(new)
-                self.frontier = max(self.frontier, int(new[-1]) + 1)
+                self.frontier = max(self.frontier, int(self.layout.arrival_order(new).max()) + 1)
         return slots
 
     def _sort_out(self, indices: np.ndarray, slots: np.ndarray) -> np.ndarray:

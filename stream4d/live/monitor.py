@@ -1,25 +1,34 @@
 """What the dashboard may see of a pipeline, and the few things that it may ask of it."""
 
+import dataclasses
 import time
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tomli_w
 
 from stream4d.analysis.correction.events import counted_frames
 from stream4d.engine.executors import thread_count
 from stream4d.engine.frames import read_raw
 from stream4d.engine.products import Products
-from stream4d.live import snapshots
+from stream4d.finalize.amend import with_crystals_in
+from stream4d.formats.plain import plain
+from stream4d.live import presets, snapshots
+from stream4d.live.acquisition import Acquisition
 from stream4d.live.load import CoreLoad
 from stream4d.live.pipeline import Pipeline
+from stream4d.live.preview.painter import Painter
+from stream4d.live.preview.session import Preview
+from stream4d.live.preview.state import Traces
 from stream4d.live.processing import Processing
 from stream4d.live.roles import Role
+from stream4d.live.settings import check_remote
 from stream4d.live.snapshots import Cursor, Pattern, Snapshot
 from stream4d.live.status import StatusReader
 from stream4d.model.batch import Batch, Points
 from stream4d.model.data import DiffractionSlice
-from stream4d.model.settings.layers import validate
+from stream4d.model.settings.layers import Layer, validate
 from stream4d.model.setup import Setup
 from stream4d.model.standards import standard_name
 
@@ -27,6 +36,10 @@ _BUSY_BYTES = 48 * 2**20
 _BUSY_LOAD = 0.8
 _PIXELS_AT_ONCE = 2**22
 _PATTERN_BYTES_PER_SECOND = 2e7
+_DESCRIBED_OF_SCAN = (
+    *("serial", "scan_id", "scan_shape", "running", "frames_expected", "frames_received"),
+    *("frames_lost", "frames_per_second", "seconds_left", "warnings"),
+)
 
 
 class Monitor:
@@ -55,12 +68,18 @@ class Monitor:
         rows, seen = snapshots.changed_rows(products, cursor.row_versions if cursor else None)
         known = cursor if cursor and cursor.setup_number == self._setup_number else None
         position = known.latest_position if known else None
-        latest = self._latest(products, scan.processing.latest, position)
-        queued = scan.intake.bytes + scan.processing.backlog.bytes
+        # Each pass of a preview comes to the same positions again.
+        batch, again = scan.processing.latest, isinstance(scan, Preview) and len(rows) > 0
+        latest = self._latest(products, batch, None if again else position)
+        if again and not latest:
+            position = None
+        queued = scan.processing.backlog.bytes
+        queued += scan.intake.bytes if isinstance(scan, Acquisition) else 0
         busy = self._load.cores() / thread_count(None) > _BUSY_LOAD or queued > _BUSY_BYTES
         return Snapshot(
             status,
-            busy or scan.processing.behind,
+            # A preview is there to be watched, and gives up frames instead.
+            isinstance(scan, Acquisition) and (busy or scan.processing.behind),
             Cursor(
                 status.scan.serial,
                 self._setup_number,
@@ -97,13 +116,35 @@ class Monitor:
     def frame_sum(self, serial: int, positions: np.ndarray) -> tuple[np.ndarray, int]:
         """The sum of the corrected frames of the first few positions, and how many those were."""
         processing, products = self._shown(serial)
+        read = self._reader(processing, products)
+        return snapshots.sum_frames(read, positions, products.setup, pixels=_PIXELS_AT_ONCE)
 
+    def frame_crops(
+        self, serial: int, positions: np.ndarray, box: tuple[int, int, int, int], binning: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The first few of those positions whose frames can be had, and the frames cut and binned.
+
+        `box` is (row0, row1, col0, col1), and its sides are multiples of `binning`.
+        """
+        processing, products = self._shown(serial)
+        row0, row1, col0, col1 = box
+        rows, cols = (row1 - row0) // binning, (col1 - col0) // binning
+        ready = self.ready(serial, np.s_[:, :])[0].ravel()
+        chosen = snapshots.affordable(positions[ready[positions]], products.setup, _PIXELS_AT_ONCE)
+        if not len(chosen):
+            return chosen, np.zeros((0, rows, cols), np.float32)
+        crops = self._reader(processing, products)(chosen).frames[:, row0:row1, col0:col1]
+        return chosen, crops.reshape(-1, rows, binning, cols, binning).sum((2, 4), np.float32)
+
+    @staticmethod
+    def _reader(
+        processing: Processing | Painter, products: Products
+    ) -> Callable[[np.ndarray], Batch]:
         def from_events(chosen: np.ndarray) -> Batch:
             events = products.accumulators["electrons"].tables["electrons"].take(chosen)
             return Batch(chosen, lambda: counted_frames(events, products.setup.frame_shape))
 
-        read = processing.reader() or from_events
-        return snapshots.sum_frames(read, positions, products.setup, pixels=_PIXELS_AT_ONCE)
+        return processing.reader() or from_events
 
     def peaks(self, serial: int, positions: np.ndarray) -> Points:
         return self._shown(serial)[1].accumulators["disks"].tables["peaks"].take(positions)
@@ -118,7 +159,7 @@ class Monitor:
         raw = read_raw(reader.source, reader.layout, positions[-count:])
         return raw.reshape(-1, *raw.shape[2:])
 
-    def _shown(self, serial: int) -> tuple[Processing, Products]:
+    def _shown(self, serial: int) -> tuple[Processing | Painter, Products]:
         scan = self._pipeline.shown
         if not scan or not scan.processing.products or serial != self._pipeline.serial:
             raise LookupError("that scan is no longer shown")
@@ -135,7 +176,7 @@ class Monitor:
         """Fix the rotation and mirror of the running scan and later ones. None measures them."""
         pipeline = self._pipeline
         change = {"calibration": {"rotation_deg": rotation_deg, "flip": flip}}
-        if pipeline.shown and not pipeline.shown.ended_by:
+        if pipeline.shown and pipeline.shown.running:
             pipeline.reconfigure(change, "images", [])
         else:
             pipeline.settings.change(change)
@@ -149,17 +190,72 @@ class Monitor:
 
     def settings_toml(self) -> str:
         """Those settings, fit for `--config`."""
-        return tomli_w.dumps(_plain(self.settings()))
+        return presets.as_toml(self.settings())
+
+    def set_values(self, changes: Layer) -> None:
+        """Change any settings that name no file, for the next scan. None resets a value."""
+        check_remote(changes)
+        self._pipeline.change(with_crystals_in(self._pipeline.out, changes))
+
+    def set_preview(self, on: bool) -> None:
+        self._pipeline.set_preview(on)
+
+    def keep_pass(self) -> Path:
+        """Save and analyse the preview's last whole pass, and give the file that it will become."""
+        return self._pipeline.keep_pass()
+
+    def traces(self, serial: int) -> Traces:
+        preview = self._pipeline.shown
+        if not isinstance(preview, Preview) or serial != self._pipeline.serial:
+            raise LookupError("that preview is no longer shown")
+        return preview.traces()
+
+    def presets(self) -> list[str]:
+        return presets.preset_names()
+
+    def save_preset(self, name: str) -> None:
+        presets.save_preset(name, self.settings())
+
+    def use_preset(self, name: str) -> None:
+        self._pipeline.change(*presets.load_preset(name))
+
+    def delete_preset(self, name: str) -> None:
+        presets.delete_preset(name, self.settings())
+
+    def offered_settings(self) -> dict[str, Any]:
+        """The last session's values that this one was not given, by dotted key."""
+        return memory.offered if (memory := self._pipeline.memory) else {}
+
+    def answer_offer(self, accept: bool) -> None:
+        if memory := self._pipeline.memory:
+            (memory.accept if accept else memory.decline)()
+
+    def describe(self) -> dict[str, Any]:
+        """The status and settings as JSON values, for a microscope's script. See its manual."""
+        status, scan = self._status.read(), None
+        if shown := status.scan:
+            scan = {name: getattr(shown, name) for name in _DESCRIBED_OF_SCAN}
+            scan["file"] = shown.path and shown.path.name
+            scan["preview"] = shown.preview and dataclasses.asdict(shown.preview)
+        description: dict[str, Any] = plain(
+            {
+                "state": status.state,
+                "connected": status.connected,
+                "keeping": not status.not_kept,
+                "free_bytes": status.free_bytes,
+                "scan": scan,
+                "finishing": status.finishing and status.finishing.path.name,
+                "waiting": status.waiting,
+                "finished": [path.name for path in status.finished],
+                "failures": status.failures,
+                "settings": presets.flattened(self.settings()),
+            },
+            finite=True,
+        )
+        return description
 
 
 def detector_change(name: str, detector: dict[str, Any] | None) -> dict[str, Any]:
     """Settings that replace a detector whole, whichever of its spellings it had."""
     validate(change := {"detectors": {name: detector}})
     return {f"detectors.{name}": None} | change
-
-
-def _plain(value: Any) -> Any:
-    """TOML has no type for paths."""
-    if isinstance(value, dict):
-        return {key: _plain(part) for key, part in value.items()}
-    return value.__fspath__() if hasattr(value, "__fspath__") else value

@@ -11,7 +11,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 from stream4d.engine.executors import thread_count
-from stream4d.engine.planning import make_live_plan
 from stream4d.engine.warm_up import CAMERA_DTYPES, announcing_compilation, warm_up
 from stream4d.finalize.cluster import require_dask
 from stream4d.finalize.queue import FinalizationQueue
@@ -22,14 +21,21 @@ from stream4d.live.acquisition import Acquisition
 from stream4d.live.allocator import keep_freed_buffers
 from stream4d.live.load import CoreLoad
 from stream4d.live.log_queue import logging_in_background
+from stream4d.live.memory import SettingsMemory
+from stream4d.live.planner import Planned, Planner
+from stream4d.live.presets import flattened
+from stream4d.live.preview.keeping import record_pass
+from stream4d.live.preview.passes import PassFrames
+from stream4d.live.preview.session import NOT_KEPT, Preview, PreviewPass
 from stream4d.live.roles import Role
-from stream4d.live.sequencer import Sequencer
+from stream4d.live.sequencer import Running, Sequencer
+from stream4d.live.series import Passes
 from stream4d.live.settings import LiveSettings
 from stream4d.live.workers import Workers
 from stream4d.model.errors import InputError
-from stream4d.model.events import ScanStart
-from stream4d.model.plan import Plan
-from stream4d.model.settings.layers import Layer, validate
+from stream4d.model.events import Event, ScanStart
+from stream4d.model.settings.layers import Layer, merge, validate
+from stream4d.model.settings.record import labelled
 from stream4d.sources import open_source
 from stream4d.stages.runner import check_settings
 
@@ -40,18 +46,28 @@ INTAKE_BYTES = 64 * 2**20
 _TICK_SECONDS = 0.05
 _STATS_SECONDS = 0.5
 _MOST_CLOSING = 2
+_REMINDER_SECONDS = 60.0
 _OPERATOR_SECTIONS = {"images": "detectors", "disks": "disks"}
 
 
 class Pipeline:
     """Serves scan after scan from one source into one folder.
 
+    Parameters
+    ----------
+    index
+        Writes the page that lists the folder's scans.
+    remember
+        Save the settings for the next session, and offer the last one's.
+    sender_waits
+        Hold the sender back rather than put analysis off. A real camera cannot wait.
+
     Attributes
     ----------
     settings
         Those of the scans to come.
     shown
-        The running scan, or else the last one.
+        The running scan, or else the last one. The passes of a preview count as one.
     serial
         Counts the scans that have been shown.
     """
@@ -65,6 +81,9 @@ class Pipeline:
         scans: int | None = None,
         scheduler: str | None = None,
         report: ReportWriter | None = None,
+        index: ReportWriter | None = None,
+        remember: bool = False,
+        sender_waits: bool = False,
     ) -> None:
         self.address, self.out = address, out.absolute()
         settings = check_settings(overrides)
@@ -73,16 +92,23 @@ class Pipeline:
         if scheduler:
             require_dask()
         require_writable(self.out)
-        self.shown: Acquisition | None = None
+        self.shown: Acquisition | Preview | None = None
         self.serial = 0
         self.state = "starting"
-        self.sequencer = Sequencer(self._plan, self._begin, self._finish, self._abandon)
-        self.finisher = FinalizationQueue(report, scheduler, expect_stages=bool(settings.analyses))
+        self.memory = SettingsMemory(self.settings) if remember else None
+        self._planner = Planner(self.settings)
+        self._passes = Passes(self._planner)
+        self.sequencer = Sequencer(self._passes.plan, self._begin, self._finish, self._abandon)
+        self.finisher = FinalizationQueue(
+            report, scheduler, expect_stages=bool(settings.analyses), index=index
+        )
         self._load, self.finisher.spare_cores = CoreLoad(), self._spare_cores
         self._scans_left = scans
         self._stopping = False
         self._listening = True
-        self._planned: tuple[Plan | None, Role | None] = None, None
+        self._sender_waits = sender_waits
+        self._recording_mode: bool | str = False if settings.preview is False else "auto"
+        self._told, self._told_at = "", 0.0
         self._running_role: Role | None = None
         self._pending_dark: Acquisition | None = None
         self._reconfiguring = threading.Lock()
@@ -94,6 +120,65 @@ class Pipeline:
     def stop(self) -> None:
         """Stop listening, and finish what has come. Safe from any thread or a signal handler."""
         self._stopping = True
+
+    @property
+    def not_kept(self) -> str:
+        """A sentence for the user while scans are not being kept; else empty."""
+        shown, next_scan = self.shown, self.settings.next_scan
+        if isinstance(self.sequencer.running, Acquisition):
+            return ""
+        chosen = next_scan.preview is True and not next_scan.role
+        if isinstance(shown, Preview) and shown.running:
+            if shown.reason == "chosen" and not chosen:
+                return "PREVIEW: this pass is NOT KEPT. The next one will be"
+            return NOT_KEPT[shown.reason]
+        return NOT_KEPT["chosen"] if chosen else ""
+
+    def set_preview(self, on: bool) -> None:
+        """Switch between previewing and recording, from the next scan or pass."""
+        self.change({"preview": True if on else self._recording_mode})
+
+    def change(self, *changes: Layer) -> None:
+        """Change the settings of the scans to come, or raise InputError and change none."""
+        checked = check_settings(self.settings.with_changes(*changes))
+        # As they were understood: "2 nm" is kept as 20.0.
+        values = flattened(checked.as_dict())
+        given = {key: values[key] for key in flattened(merge(*changes)) if key in values}
+        with self.settings.lock:
+            self.settings.change(*changes, given)
+            if any("preview" in layer for layer in changes) and checked.preview is not True:
+                self._recording_mode = checked.preview
+                self._planner.keep_a_pass()
+
+    def keep_pass(self) -> Path:
+        """Save and analyse the preview's last whole pass. Safe from any thread but the loop's."""
+        with self.settings.lock:
+            preview, now = self.shown, validate(self.settings.overrides)
+            if not isinstance(preview, Preview) or self.state != "listening":
+                raise InputError("there is no preview whose pass could be kept")
+            frames = preview.take_whole_pass()
+        # The step is the one that the pass was taken with. Its name and detectors are today's.
+        chosen = {"record": now.record, "detectors": preview.plan.settings.detectors}
+        chosen |= {"disks": preview.plan.settings.disks, "preview": now.preview}
+        plan = dataclasses.replace(
+            frames.plan,
+            settings=frames.plan.settings.model_copy(update=chosen),
+            metadata=labelled(frames.plan.metadata, now.record, frames.plan.settings.record),
+        )
+        scan = Acquisition(plan, self.out, self._workers)
+        if scan.target is None:
+            scan.discard()
+            frames.kept = False
+            raise InputError(f"this pass cannot be kept: {self.out} cannot be written to")
+        log.info("keeping pass %d of the preview", frames.number)
+        self._closer.submit(self._keep, scan, frames)
+        return scan.target
+
+    def _keep(self, scan: Acquisition, frames: PassFrames) -> None:
+        record_pass(scan, frames)
+        self._close(scan, None)
+        scan.processing.retire()
+        self._count_scan()
 
     async def run(self, dtypes: Sequence[str] = CAMERA_DTYPES) -> None:
         """Run until stopped or cancelled, then finalise every scan. `dtypes` are compiled first."""
@@ -116,7 +201,8 @@ class Pipeline:
         used, scan = self._load.cores(), self.sequencer.running
         if scan is None or not scan.frame_counts.seen:
             return None
-        return 0 if scan.processing.behind else max(0, int(thread_count(None) - used))
+        behind = self.shown and self.shown.processing.behind
+        return 0 if behind else max(0, int(thread_count(None) - used))
 
     def _warm_up(self, dtypes: Sequence[str]) -> None:
         keep_freed_buffers()
@@ -127,6 +213,7 @@ class Pipeline:
     async def _listen(self) -> None:
         receiving = asyncio.create_task(self._receive())
         self.state = "listening"
+        self._tell_if_not_kept()
         log.info("ready: listening to %s", self.address)
         try:
             saved, saving = time.monotonic(), None
@@ -136,7 +223,8 @@ class Pipeline:
                 if self._listening:
                     self.sequencer.tick(_TICK_SECONDS)
                 due = time.monotonic() - saved > _STATS_SECONDS and (not saving or saving.done())
-                if due and (scan := self.sequencer.running):
+                self._tell_if_not_kept()
+                if due and isinstance(scan := self.sequencer.running, Acquisition):
                     # A rename can be slow. The closer's order keeps this before the final counts.
                     saved, saving = time.monotonic(), self._closer.submit(scan.save_stats)
         finally:
@@ -144,20 +232,46 @@ class Pipeline:
             with contextlib.suppress(asyncio.CancelledError):
                 await receiving
 
+    def _tell_if_not_kept(self) -> None:
+        """Say when keeping stops and starts, and remind of it while frames are being let go."""
+        notice, now = self.not_kept, time.monotonic()
+        due = isinstance(self.sequencer.running, PreviewPass) and (
+            now - self._told_at > _REMINDER_SECONDS
+        )
+        if notice and (notice != self._told or due):
+            log.warning("%s", notice)
+            self._told_at = now
+        elif self._told and not notice:
+            log.info(
+                "recording: %s is kept", "this scan" if self.sequencer.running else "the next scan"
+            )
+        self._told = notice
+
     async def _receive(self) -> None:
-        async with contextlib.aclosing(self._source.events()) as events:
-            async for event in events:
-                if self._stopping:
-                    return
-                if isinstance(event, ScanStart):
-                    await self._wait_for_earlier_scans(event)
-                # A change must not fall between a scan's plan and its becoming the shown one.
-                with self.settings.lock:
-                    self.sequencer.handle(event)
-                if (scan := self.sequencer.running) and scan.intake.bytes > self._intake_bytes:
-                    self._listening = False
-                    await asyncio.to_thread(scan.intake.wait, self._intake_bytes // 2)
-                    self._listening = True
+        async with contextlib.aclosing(self._source.events()) as arrivals:
+            async for arrival in arrivals:
+                for event in self._passes.split(arrival):
+                    if self._stopping:
+                        return
+                    await self._handle(event)
+
+    async def _handle(self, event: Event) -> None:
+        if isinstance(event, ScanStart):
+            await self._wait_for_earlier_scans(event)
+        # A change must not fall between a scan's plan and its becoming the shown one.
+        with self.settings.lock:
+            self.sequencer.handle(event)
+        if not isinstance(scan := self.sequencer.running, Acquisition):
+            return
+        self._listening = False
+        if self._sender_waits and (
+            scan.intake.bytes > INTAKE_BYTES // 4 or scan.processing.crowded
+        ):
+            await asyncio.to_thread(scan.intake.wait)
+            await asyncio.to_thread(scan.processing.wait_for_room)
+        elif scan.intake.bytes > self._intake_bytes:
+            await asyncio.to_thread(scan.intake.wait, self._intake_bytes // 2)
+        self._listening = True
 
     async def _wait_for_earlier_scans(self, start: ScanStart) -> None:
         """Before a new scan, wait until few are still closing, and none that it depends on."""
@@ -167,38 +281,48 @@ class Pipeline:
             if has_role or later >= _MOST_CLOSING:
                 await asyncio.shield(asyncio.wrap_future(future))
 
-    def _plan(self, start: ScanStart) -> Plan:
-        next_scan = self.settings.next_scan
-        if next_scan.role and next_scan.role.kind == "dark":
-            start = dataclasses.replace(start, references={})
-        plan = make_live_plan(start, next_scan.settings())
-        self._planned = plan, next_scan.role
-        return plan
-
-    def _begin(self, plan: Plan) -> Acquisition:
-        scan = Acquisition(plan, self.out, self._workers)
-        if self.shown:
-            self.shown.processing.retire()
-        # The rest of a scan that timed out keeps its old plan, which was made for no new role.
-        planned, role = self._planned
-        self._running_role = role if plan is planned else None
-        self.settings.take_role(self._running_role)
-        is_dark = self._running_role and self._running_role.kind == "dark"
-        self._pending_dark = scan if is_dark else None
-        self.shown, self.serial = scan, self.serial + 1
+    def _begin(self, planned: Planned) -> Running:
+        plan, shown = planned.plan, self.shown
+        self._running_role = planned.role
+        if reason := planned.previewed:
+            if not (isinstance(shown, Preview) and shown.suits(plan, reason)):
+                self._show(shown := Preview(plan, reason, self._workers))
+            return shown.begin_pass(plan, reason)
+        scan = Acquisition(plan, self.out, self._workers, planned.announced)
+        self.settings.take_role(planned.role)
+        self._pending_dark = scan if planned.role and planned.role.kind == "dark" else None
+        self._show(scan)
+        if self.memory:
+            self.memory.save()
         rows, cols = plan.layout.raw_shape
         log.info("scan %r: %d×%d positions", plan.scan_id[:80], rows, cols)
         return scan
 
-    def _finish(self, scan: Acquisition, counts: bool) -> None:
+    def _show(self, scan: Acquisition | Preview) -> None:
+        if self.shown:
+            self.shown.processing.retire()
+        self.shown, self.serial = scan, self.serial + 1
+
+    def _finish(self, scan: Running, counts: bool) -> None:
+        if isinstance(scan, PreviewPass):
+            scan.end()
+            return
         role, self._running_role = self._running_role, None
         self._closing = [entry for entry in self._closing if not entry[0].done()]
         self._closing.append((self._closer.submit(self._close, scan, role), role is not None))
-        if counts and self._scans_left is not None:
-            self._scans_left -= 1
-            self._stopping |= self._scans_left <= 0
+        if counts:
+            self._count_scan()
 
-    def _abandon(self, scan: Acquisition) -> None:
+    def _count_scan(self) -> None:
+        with self.settings.lock:
+            if self._scans_left is not None:
+                self._scans_left -= 1
+                self._stopping |= self._scans_left <= 0
+
+    def _abandon(self, scan: Running) -> None:
+        if isinstance(scan, PreviewPass):
+            scan.end()
+            return
         self.settings.return_role(self._running_role)
         self._running_role = None
         scan.discard()
@@ -243,7 +367,9 @@ class Pipeline:
                 scan = None if self.shown is self._pending_dark else self.shown
                 settings = validate(scan.plan.settings.as_dict(), changes) if scan else None
                 self.settings.change(changes)
-            if not scan or not settings:
+                if isinstance(scan, Preview) and settings:
+                    scan.reconfigure(settings)
+            if not isinstance(scan, Acquisition) or not settings:
                 return
             scan.reconfigure(settings, operator, stale)
             if scan.ended_by and scan.target and scan.storage.frames and self.state == "listening":
@@ -255,6 +381,10 @@ class Pipeline:
     def _shut_down(self) -> None:
         self._closer.shutdown()
         self.finisher.close()
-        if self.shown:
+        if isinstance(self.shown, Preview):
+            self.shown.processing.retire(wait=True)
+        elif self.shown:
             self.shown.processing.retire()
         self._workers.shut_down()
+        if self.memory:
+            self.memory.close()

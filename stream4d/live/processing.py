@@ -231,6 +231,17 @@ class Processing:
             with self._storage.guard("the live products could not be saved"):
                 save_checkpoint(self._storage.workspace, self.products, self._sample)
 
+    @property
+    def crowded(self) -> bool:
+        """Whether a sender that can wait should do so, lest work have to be put off."""
+        surveying = self._sample_ready.is_set() and not self._surveyed.is_set()
+        return surveying or self.backlog.bytes > HURRY_BYTES // 6
+
+    def wait_for_room(self) -> None:
+        if self._sample_ready.is_set():
+            self._surveyed.wait()
+        self.backlog.wait(HURRY_BYTES // 12)
+
     def drain(self) -> None:
         """After the last frame: finish the products, unless the cores are wanted for a new scan."""
         self._sample_ready.set()

@@ -6,11 +6,15 @@ from collections import Counter
 from collections.abc import Callable
 
 from stream4d.live.acquisition import Acquisition, surplus_message
+from stream4d.live.planner import Planned
+from stream4d.live.preview.session import PreviewPass
 from stream4d.model.errors import InputError
 from stream4d.model.events import Connection, Event, Frames, Rejected, ScanEnd, ScanStart
 from stream4d.model.plan import Plan
 
 log = logging.getLogger("stream4d")
+
+Running = Acquisition | PreviewPass
 
 _LINGER_SECONDS = 0.3
 """How long a scan that seems over waits for late frames, surplus ones or its `end`."""
@@ -21,7 +25,7 @@ class _Span:
     """What is known of the latest scan's place in the stream."""
 
     start: ScanStart
-    plan: Plan
+    planned: Planned
     continued: bool = False
     end_seen: bool = False
     repeated_start: ScanStart | None = None
@@ -29,6 +33,10 @@ class _Span:
     timed_out: bool = False
     quiet_seconds: float = 0.0
     late_surplus: int = 0
+
+    @property
+    def plan(self) -> Plan:
+        return self.planned.plan
 
 
 class Sequencer:
@@ -49,12 +57,12 @@ class Sequencer:
 
     def __init__(
         self,
-        plan: Callable[[ScanStart], Plan],
-        begin: Callable[[Plan], Acquisition],
-        finish: Callable[[Acquisition, bool], None],
-        abandon: Callable[[Acquisition], None],
+        plan: Callable[[ScanStart], Planned],
+        begin: Callable[[Planned], Running],
+        finish: Callable[[Running, bool], None],
+        abandon: Callable[[Running], None],
     ) -> None:
-        self.running: Acquisition | None = None
+        self.running: Running | None = None
         self.connected = False
         self._plan, self._begin, self._finish, self._abandon = plan, begin, finish, abandon
         self._span: _Span | None = None
@@ -88,7 +96,13 @@ class Sequencer:
         frame_counts, timeout = scan.frame_counts, scan.plan.settings.scan.timeout
         frame_seconds = (frame_counts.last_time - frame_counts.first_time) / frame_counts.seen
         linger = min(timeout, max(_LINGER_SECONDS, 2 * frame_seconds))
-        if (frame_counts.complete or span.end_seen) and span.quiet_seconds > linger:
+        # Surplus frames that the camera has announced are waited for, as they may be the scan.
+        promised = (span.start.frame_count or 0) > max(
+            frame_counts.seen, span.plan.layout.stream_count
+        )
+        if (
+            (frame_counts.complete and not promised) or span.end_seen
+        ) and span.quiet_seconds > linger:
             self.close("end" if span.end_seen else "last frame")
         elif span.quiet_seconds > timeout:
             span.timed_out = True
@@ -121,7 +135,7 @@ class Sequencer:
 
     def _open(self, start: ScanStart) -> None:
         try:
-            plan = self._plan(start)
+            planned = self._plan(start)
         except InputError as error:
             self._refused_id = start.scan_id
             self._reject(Rejected("refused start", str(error)))
@@ -129,10 +143,10 @@ class Sequencer:
         self._report_late_surplus()
         self.close("next scan")
         self._refused_id = None
-        self._run(_Span(start, plan))
+        self._run(_Span(start, planned))
 
     def _run(self, span: _Span) -> None:
-        self._span, self.running = span, self._begin(span.plan)
+        self._span, self.running = span, self._begin(span.planned)
         for kind, first in self._skipped.items():
             counts = {
                 name: self._skipped_counts[kind, name] for name in ("messages", "stray_frames")
@@ -151,7 +165,8 @@ class Sequencer:
         elif not self.running and span.timed_out and not span.end_seen:
             note = "this file holds the rest of a scan that had paused for longer than scan.timeout"
             plan = dataclasses.replace(span.plan, warnings=(*span.plan.warnings, note))
-            self._run(_Span(span.start, plan, continued=True))
+            rest = dataclasses.replace(span.planned, plan=plan, role=None)
+            self._run(_Span(span.start, rest, continued=True))
         if self.running and self._span:
             self._span.quiet_seconds = 0.0
             self.running.accept(frames)
@@ -160,7 +175,10 @@ class Sequencer:
         elif (span.plan.layout.slots(frames.indices) >= 0).any():
             self._reject_strays(frames)
         else:
-            span.late_surplus += int((frames.indices >= span.plan.layout.stream_count).sum())
+            surplus = int((frames.indices >= span.plan.layout.stream_count).sum())
+            if surplus and not span.late_surplus:
+                log.warning("frames are coming after the scan's last, and are NOT KEPT")
+            span.late_surplus += surplus
 
     def _begins_again(self, span: _Span, frames: Frames) -> bool:
         """Whether a repeated start was in truth a new scan with the same id."""

@@ -3,14 +3,16 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
 
+from stream4d.finalize.amend import is_bare_cif
 from stream4d.live.roles import Role
+from stream4d.model.crystal import built_in_name
 from stream4d.model.errors import InputError
 from stream4d.model.settings.layers import (
     Layer,
     merge,
-    named_files,
     names_file,
     setting_fields,
     validate,
@@ -30,7 +32,7 @@ def check_remote(changes: Layer) -> None:
         if (isinstance(inner, dict) and name in inner) if name else inner is not None:
             raise InputError(f"{key} is set only at the start, with --set or --config")
     for key in _files_in(given):
-        raise InputError(f"{key} names a file, which only --set, --config and presets may do")
+        raise InputError(f"{key} would name a file, which only --set and --config may do")
 
 
 def _files_in(given: dict[str, Any]) -> list[str]:
@@ -45,7 +47,7 @@ def _files_in(given: dict[str, Any]) -> list[str]:
     return named + [
         f"crystals.{name}"
         for name, value in _table(given, "crystals").items()
-        if not built_in_name(str(value))
+        if not (built_in_name(str(value)) or is_bare_cif(value))
     ]
 
 
@@ -67,6 +69,10 @@ class NextScan:
 
     overrides: Layer
     role: Role | None = None
+
+    @cached_property
+    def preview(self) -> bool | Literal["auto"]:
+        return validate({"preview": self.overrides.get("preview")}).preview
 
     def settings(self) -> dict[str, Any]:
         """The overrides, overlaid with those that the role needs."""

@@ -133,8 +133,13 @@ def sum_frames(
     read: Callable[[np.ndarray], Batch], positions: np.ndarray, setup: Setup, *, pixels: int
 ) -> tuple[np.ndarray, int]:
     """The sum of as many of the first positions as that many raw pixels allow, and their number."""
+    chosen = affordable(positions, setup, pixels)
+    return read(chosen).frames.sum(axis=0, dtype=np.float64), len(chosen)
+
+
+def affordable(positions: np.ndarray, setup: Setup, pixels: int) -> np.ndarray:
+    """As many of the first positions as that many raw pixels allow, sorted."""
     scan = setup.settings.scan
     each = setup.correction.raw_bad_pixels.size * scan.frames_per_position * scan.binning**2
     # Each read has a cost of its own, however small its frame.
-    chosen = np.sort(positions[: max(1, pixels // max(each, 2**14))])
-    return read(chosen).frames.sum(axis=0, dtype=np.float64), len(chosen)
+    return np.sort(positions[: max(1, pixels // max(each, 2**14))])

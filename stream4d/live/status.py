@@ -13,6 +13,7 @@ from stream4d.engine.health import health_warnings
 from stream4d.finalize.supervisor import Progress
 from stream4d.live.acquisition import Acquisition
 from stream4d.live.pipeline import Pipeline
+from stream4d.live.preview.session import Preview
 from stream4d.live.preview.state import PreviewStatus
 
 _RATE_SECONDS = 2.0
@@ -124,13 +125,15 @@ class StatusReader:
             finished=tuple(progress.path for progress in finisher.finished.copy()),
             failures=tuple(finisher.failures),
             next_role=role.kind if role else "",
+            preview=pipeline.settings.next_scan.preview,
+            not_kept=pipeline.not_kept,
         )
 
-    def _scan_status(self, scan: Acquisition, serial: int) -> ScanStatus:
+    def _scan_status(self, scan: Acquisition | Preview, serial: int) -> ScanStatus:
         if serial != self._serial:
             self._serial, self._history, self._health = serial, deque(), (0.0, [])
         frame_counts, products = scan.frame_counts, scan.processing.products
-        running = not scan.ended_by
+        running = scan.running
         layout, received, rate = frame_counts.layout, frame_counts.received, self._rate(scan)
         accumulators = (
             [a for a in products.accumulators.values() if not a.failure] if products else []
@@ -139,9 +142,11 @@ class StatusReader:
         analysed_share = layout.position_count * layout.slots_per_position / layout.slot_count
         if products and time.monotonic() - self._health[0] > _HEALTH_SECONDS:
             self._health = (time.monotonic(), health_warnings(products))
-        warnings = scan.storage.warnings.copy()
+        warnings = scan.warnings.copy()
         if not scan.processing.behind:  # it has caught up; the file still keeps the warning
             warnings.pop("behind", None)
+        backlog = max(0, int(received * analysed_share) - done * layout.slots_per_position)
+        preview = scan if isinstance(scan, Preview) else None
         return ScanStatus(
             serial=serial,
             scan_id=scan.plan.scan_id,
@@ -150,25 +155,27 @@ class StatusReader:
             running=running,
             frames_expected=layout.slot_count,
             frames_received=received,
-            frames_lost=frame_counts.gaps if running else layout.slot_count - received,
+            frames_lost=frame_counts.gaps if running or preview else layout.slot_count - received,
             messages_rejected=frame_counts.counts["messages_rejected"],
             frames_per_second=rate,
             seconds_left=(layout.slot_count - frame_counts.frontier) / rate
             if running and rate
             else None,
-            backlog=max(0, int(received * analysed_share) - done * layout.slots_per_position),
-            recording=scan.storage.recording,
+            backlog=preview.processing.backlog.frame_count if preview else backlog,
+            recording=isinstance(scan, Acquisition) and scan.storage.recording,
             version=products.version if products else None,
             warnings=(*warnings.values(), *self._health[1]),
+            preview=preview.status() if preview else None,
         )
 
-    def _rate(self, scan: Acquisition) -> float:
+    def _rate(self, scan: Acquisition | Preview) -> float:
         """Frames a second: lately while the scan runs, and over all of it afterwards."""
-        frame_counts, now = scan.frame_counts, time.monotonic()
+        frame_counts = scan if isinstance(scan, Preview) else scan.frame_counts
+        now = time.monotonic()
         self._history.append((now, frame_counts.seen))
         while len(self._history) > 2 and now - self._history[1][0] > _RATE_SECONDS:
             self._history.popleft()
         then, seen = self._history[0]
-        if scan.ended_by or then <= frame_counts.first_time or now - then < _RATE_SECONDS / 4:
+        if not scan.running or then <= frame_counts.first_time or now - then < _RATE_SECONDS / 4:
             then, seen, now = frame_counts.first_time, 0, frame_counts.last_time
         return (frame_counts.seen - seen) / (now - then) if now > then else 0.0

@@ -49,7 +49,7 @@ class Storage:
                 self._check_space(plan.scan_bytes)
 
     def open(self, plan: Plan, *, record: bool) -> None:
-        workspace = Workspace.reserve(self._out)
+        workspace = Workspace.reserve(self._out, plan.settings.record.name)
         self._lock = workspace.lock()
         self._lock.acquire()
         try:

@@ -31,6 +31,8 @@ class ScanStart:
         The largest value that is still a count. Larger ones mark gaps or overflow.
     compressed
         The frames may come compressed, so their size on disk is not known yet.
+    endless
+        The camera goes on until it is stopped. `frame_count` is then None.
     """
 
     scan_id: str
@@ -44,6 +46,7 @@ class ScanStart:
     saturation: float | None = None
     warnings: tuple[str, ...] = ()
     compressed: bool = False
+    endless: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +60,8 @@ class Frames:
     nbytes
         Size once decoded, for the queue's budget.
     decode
-        Called once, in a worker thread. Returns `(frames, intact)`: a writable C-ordered
+        Called in a worker thread, and again only if its frames were left unchanged. Returns
+        `(frames, intact)`: a writable C-ordered
         (n, rows, columns) array of the start's dtype, and None or a boolean per frame that is
         false where the payload was corrupt.
     messages

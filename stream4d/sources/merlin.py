@@ -20,9 +20,10 @@ from stream4d.formats.merlin_frames import (
 )
 from stream4d.model.errors import InputError
 from stream4d.model.events import Frames, Rejected, ScanEnd, ScanStart
-from stream4d.model.limits import MAX_STREAM_FRAMES, check_scan
+from stream4d.model.limits import check_scan
 from stream4d.model.settings import Settings
 from stream4d.sources.base import BATCH_BYTES
+from stream4d.sources.counts import index_limit, past_any_scan
 from stream4d.sources.fields import BadMessage, brief, rejected
 from stream4d.sources.tcp import StreamParser, TcpSource
 
@@ -33,6 +34,8 @@ FRAME = re.compile(rb"MQ1,(\d{1,12}),((?:[^,]{1,12},){6})")
 SNIFF_BYTES = 128
 MAX_ACQUISITION_BYTES = 2**16
 LAST_NUMBER = 999_999
+FRAME_COUNT = "Frames in Acquisition (Number)"
+"""The header's key. Live view gives it as 0."""
 
 
 class _Numbering:
@@ -66,6 +69,7 @@ class _Scan:
     layout: FrameLayout
     numbering: _Numbering
     frame_bytes: int
+    index_limit: int
     indices: list[int] = field(default_factory=list)
     run_start: int = 0
 
@@ -164,7 +168,7 @@ class MerlinParser(StreamParser):
             self._skip(
                 buffer, "wrong frame format", "a frame differs in shape or type from the first"
             )
-        elif not 0 <= (index := scan.numbering.index(number)) < MAX_STREAM_FRAMES:
+        elif not 0 <= (index := scan.numbering.index(number)) < scan.index_limit:
             self._skip(buffer, "frame index out of range", f"a frame has the number {number:,}")
         else:
             if not scan.indices:
@@ -186,9 +190,12 @@ class MerlinParser(StreamParser):
     def _begin_scan(self, acquisition: dict[str, str], layout: FrameLayout) -> None:
         geometry = scan_geometry(acquisition, self._settings)
         shape = self._settings.scan.shape or geometry.scan_shape or (1, 1)
+        count = geometry.frame_count
+        endless = acquisition.get(FRAME_COUNT, "").strip() == "0"
+        if count and past_any_scan(count, layout.frame_shape, layout.dtype):
+            count, endless = None, True
         try:
-            count = geometry.frame_count or math.prod(shape)
-            check_scan(shape, count, layout.frame_shape, layout.dtype)
+            check_scan(shape, count or math.prod(shape), layout.frame_shape, layout.dtype)
         except InputError as error:
             self._acquisition = None
             self.events.append(Rejected("refused start", str(error)))
@@ -198,14 +205,17 @@ class MerlinParser(StreamParser):
             geometry.scan_shape,
             layout.frame_shape,
             layout.dtype,
-            frame_count=geometry.frame_count,
+            frame_count=count,
+            endless=endless,
             settings=geometry.settings,
             references=layout.references,
             metadata={"original": acquisition},
             warnings=geometry.warnings,
         )
         frame_bytes = math.prod(layout.frame_shape) * layout.dtype.itemsize
-        self._scan = _Scan(start.scan_id, layout, _Numbering(geometry.frame_count), frame_bytes)
+        self._scan = _Scan(
+            start.scan_id, layout, _Numbering(count), frame_bytes, index_limit(endless=endless)
+        )
         self.events.append(start)
 
     def _end_scan(self, buffer: np.ndarray) -> None:

@@ -13,8 +13,9 @@ from stream4d.kernels.decompress import MAX_RATIO, decompress
 from stream4d.model.encoded import Codec, Encoded
 from stream4d.model.errors import InputError
 from stream4d.model.events import Event, Frames, Rejected, ScanEnd, ScanStart
-from stream4d.model.limits import MAX_MESSAGE_BYTES, MAX_STREAM_FRAMES
+from stream4d.model.limits import MAX_MESSAGE_BYTES
 from stream4d.sources.base import BATCH_BYTES, EVENT_BYTES
+from stream4d.sources.counts import index_limit
 from stream4d.sources.fields import BadMessage, brief, rejected, whole_number
 from stream4d.sources.native_start import read_start
 
@@ -60,7 +61,8 @@ class NativeParser:
             header = _unpack(parts[0])
             kind = header.get("type")
             if kind == "frames":
-                self._on_frames(_frames_message(header, parts))
+                endless = self._start is not None and self._start.endless
+                self._on_frames(_frames_message(header, parts, index_limit(endless=endless)))
             elif kind == "start":
                 self._on_start(header)
             elif kind == "end":
@@ -200,7 +202,7 @@ def _unpack(part: Any) -> dict[Any, Any]:
     return header
 
 
-def _frames_message(header: Mapping[Any, Any], parts: Sequence[Any]) -> _Message:
+def _frames_message(header: Mapping[Any, Any], parts: Sequence[Any], limit: int) -> _Message:
     scan_id = header.get("scan_id")
     if type(scan_id) is not str:
         raise InputError(f"scan_id must be text, not {brief(scan_id)}")
@@ -208,8 +210,8 @@ def _frames_message(header: Mapping[Any, Any], parts: Sequence[Any]) -> _Message
         raise InputError(f"a frames message has 2 parts, not {len(parts)}")
     first = whole_number(header.get("first"), "first")
     count = whole_number(header.get("count"), "count", least=1)
-    if first + count > MAX_STREAM_FRAMES:
-        detail = f"frame {first + count - 1:,} is past the limit of {MAX_STREAM_FRAMES:,}"
+    if first + count > limit:
+        detail = f"frame {first + count - 1:,} is past the limit of {limit:,}"
         raise BadMessage("frame index out of range", detail)
     return _Message(scan_id, first, count, header.get("encoding") or "raw", parts[1])
 

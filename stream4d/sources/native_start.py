@@ -10,6 +10,7 @@ import numpy as np
 from stream4d.model.errors import InputError
 from stream4d.model.events import ScanStart
 from stream4d.model.limits import check_frame, check_scan
+from stream4d.sources.counts import past_any_scan
 from stream4d.sources.fields import brief, map_of, metadata_groups, shape_of, whole_number
 
 VERSION = 1
@@ -33,8 +34,11 @@ def read_start(header: Mapping[Any, Any], *, shape_known: bool) -> tuple[ScanSta
     frame_shape = shape_of(header.get("frame_shape"), "frame_shape")
     wire_dtype = _dtype(header.get("dtype"), "dtype")
     check_frame(frame_shape, wire_dtype)
-    scan_shape = None
-    if header.get("scan_shape") is not None or not shape_known:
+    scan_shape, count, endless = None, header.get("frame_count"), False
+    if count is not None:
+        count = whole_number(count, "frame_count")
+        endless = not count or past_any_scan(count, frame_shape, wire_dtype)
+    if header.get("scan_shape") is not None or (count is None and not shape_known):
         scan_shape = shape_of(header.get("scan_shape"), "scan_shape")
         check_scan(scan_shape, math.prod(scan_shape), frame_shape, wire_dtype)
     given = map_of(header.get("references"), "references")
@@ -49,6 +53,8 @@ def read_start(header: Mapping[Any, Any], *, shape_known: bool) -> tuple[ScanSta
         scan_shape,
         frame_shape,
         wire_dtype.newbyteorder("="),
+        frame_count=None if endless else count,
+        endless=endless,
         settings=map_of(header.get("settings"), "settings"),
         references=references,
         metadata=metadata,

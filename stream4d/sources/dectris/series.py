@@ -15,9 +15,10 @@ from stream4d.kernels.decompress import MAX_RATIO, decompress
 from stream4d.model.encoded import Codec, Encoded
 from stream4d.model.errors import InputError
 from stream4d.model.events import Event, Frames, Rejected, ScanEnd, ScanStart
-from stream4d.model.limits import MAX_STREAM_FRAMES, check_frame, check_scan
+from stream4d.model.limits import MAX_POSITIONS, check_frame, check_scan
 from stream4d.model.settings import Settings
 from stream4d.sources.base import frames_per_batch
+from stream4d.sources.counts import index_limit, past_any_scan
 from stream4d.sources.fields import BadMessage, map_of, metadata_groups, rejected, shape_of
 
 DTYPES: dict[int, np.dtype] = {
@@ -183,12 +184,13 @@ class SeriesTracker:
         """Reject the images that can be seen to be wrong without decoding them."""
         size = min(image.size, 2**62)
         fits = sizes == size if image.codec == Codec.PLAIN else MAX_RATIO * sizes >= size
-        usable = fits & (indices < MAX_STREAM_FRAMES)
+        limit = index_limit(endless=self._start is not None and self._start.endless)
+        usable = fits & (indices < limit)
         if misfits := len(fits) - int(np.count_nonzero(fits)):
             detail = f"{sizes[~fits][0]:,} bytes cannot hold a frame of {image.size:,}"
             self._events.append(Rejected("wrong payload size", detail, misfits))
         if beyond := len(fits) - misfits - int(np.count_nonzero(usable)):
-            detail = f"frame {indices.max():,} is past the limit of {MAX_STREAM_FRAMES:,}"
+            detail = f"frame {indices.max():,} is past the limit of {limit:,}"
             self._events.append(Rejected("frame index out of range", detail, beyond))
         return usable
 
@@ -215,15 +217,16 @@ def describe(
     frame_shape, dtype = frame_shape or (1, 1), np.dtype("u1") if dtype is None else dtype
     warnings = list(series.warnings)
     scan_shape, stream_settings, metadata = _read_user_data(series.user_data, warnings)
-    if scan_shape is None and settings.scan.shape is None and series.lines is not None:
+    count = series.frame_count
+    if endless := count is not None and past_any_scan(count, frame_shape, dtype):
+        count = None
+    by_lines = series.lines is not None and count is not None and count <= MAX_POSITIONS
+    if scan_shape is None and settings.scan.shape is None and series.lines and by_lines:
         scan_shape = series.lines
         warnings.append(
             f"each trigger of {scan_shape[1]:,} images was taken as one line of the scan: "
             "if that is wrong, or includes flyback, set scan.shape and scan.flyback"
         )
-    count = series.frame_count
-    if count is not None and count > MAX_STREAM_FRAMES and (settings.scan.shape or scan_shape):
-        count = None  # Armed for as many triggers as may come.
     shape = settings.scan.shape or scan_shape or (1, 1)
     check_scan(shape, count or math.prod(shape), frame_shape, dtype)
     references = {}
@@ -237,12 +240,13 @@ def describe(
         frame_shape,
         dtype.newbyteorder("="),
         frame_count=count,
-        settings=_with_voltage(stream_settings, series.fields.get("incident_energy")),
+        settings=_with_voltage(stream_settings, series.fields),
         references=references,
         metadata={**metadata, "original": series.fields},
         saturation=largest_count(series.saturation, dtype),
         warnings=tuple(warnings),
         compressed=True,
+        endless=endless,
     )
 
 
@@ -268,13 +272,11 @@ def _read_user_data(
         return None, {}, metadata
 
 
-def _with_voltage(settings: Mapping[str, Any], energy: object) -> Mapping[str, Any]:
-    beam = settings.get("beam", {})
-    lowest, highest = ELECTRON_ENERGIES
-    if (
-        isinstance(energy, int | float)
-        and lowest <= energy <= highest
-        and isinstance(beam, Mapping)
-    ):
-        return {**settings, "beam": {"voltage_kv": energy / 1000, **beam}}
+def _with_voltage(settings: Mapping[str, Any], fields: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Older firmware, made for X-rays, calls the electrons' energy `photon_energy`."""
+    beam, (lowest, highest) = settings.get("beam", {}), ELECTRON_ENERGIES
+    for energy in (fields.get("incident_energy"), fields.get("photon_energy")):
+        plausible = isinstance(energy, int | float) and lowest <= energy <= highest
+        if energy and plausible and isinstance(beam, Mapping):
+            return {**settings, "beam": {"voltage_kv": energy / 1000, **beam}}
     return settings
