@@ -57,7 +57,7 @@ def plot(results: Results, name: str) -> Any:
 
 def _zero(figure: Figure, scene: Scene) -> tuple[float, float]:
     """The pixel at which the axes are zero: the origin, on a pattern whose axes are in Å⁻¹."""
-    if not isinstance(figure, Picture) or figure.space == "real" or not figure.pixel_size:
+    if not isinstance(figure, Picture) or figure.space != "diffraction" or not figure.pixel_size:
         return 0.0, 0.0
     if figure.key in CENTRED or "beam_x" not in scene.stats:
         return (figure.extent[0] - 1) / 2, (figure.extent[1] - 1) / 2
@@ -106,24 +106,25 @@ def _chart(chart: Chart) -> models.Plot:
 
 
 def _picture(picture: Picture, zero: tuple[float, float]) -> models.Plot:
-    size, real = picture.pixel_size or 1.0, picture.space == "real"
+    size, real = picture.pixel_size or 1.0, picture.space != "diffraction"
     units = "px" if not picture.pixel_size else "Å" if real else "Å⁻¹"
-    (rows, cols), longest = picture.extent, max(picture.extent)
-    top, left = (-(at + 0.5) * size for at in zero)
+    (rows, cols), aspect = picture.extent, markup.drawn_aspect(picture.aspect())
+    height = size * picture.tallness
+    top, left = -(zero[0] + 0.5) * height, -(zero[1] + 0.5) * size
     drawn = models.Plot(
         x_range=models.Range1d(left, left + cols * size),
-        y_range=models.Range1d(top + rows * size, top),
-        frame_width=round(_PLOT_SIDE * max(cols / longest, 1 / markup.MOST_ASPECT)),
-        frame_height=round(_PLOT_SIDE * max(rows / longest, 1 / markup.MOST_ASPECT)),
+        y_range=models.Range1d(top + rows * height, top),
+        frame_width=round(_PLOT_SIDE * min(aspect, 1)),
+        frame_height=round(_PLOT_SIDE / max(aspect, 1)),
         outline_line_color=LINE,
     )
     for side, axis in (("left", "x"), ("below", "y")):
         add_axis(drawn, side, f"{axis if real else 'q' + axis} ({units})")
-    place = {"image": "image", "x": left, "y": top, "dw": cols * size, "dh": rows * size}
+    place = {"image": "image", "x": left, "y": top, "dw": cols * size, "dh": rows * height}
     values = colours.visible_part(picture, picture.whole, _PLOT_PIXELS, quick=False)
     scale = colours.choose_scale(picture)
-    if picture.colours == "wheel":
-        pixels = colours.packed(colours.colour_indices(values, picture, scale), "wheel")
+    if picture.colours in ("wheel", "rgb"):
+        pixels = colours.packed(values, picture, scale)
         drawn.add_glyph(models.ColumnDataSource({"image": [pixels]}), models.ImageRGBA(**place))
         return drawn
     mapper = _mapper(picture, scale)

@@ -51,6 +51,7 @@ def write_report(emd: Path, path: Path) -> None:
         name=clipped(emd.name),
         scan_id=clipped(scene.scan_id, 200),
         shape=shape_text(scene.scan_shape, scene.frame_shape),
+        words=_words(scene),
         counts=facts(frame_counts(scene)),
         warnings=warning_list(scene.warnings),
         sections=_sections(scene, setup),
@@ -62,6 +63,13 @@ def write_report(emd: Path, path: Path) -> None:
         version=__version__,
     )
     path.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _words(scene: Scene) -> Markup:
+    """The sample and the note."""
+    texts = {name: scene.settings.get("record", {}).get(name) for name in ("sample", "note")}
+    template = '<p class="{}">{}</p>'
+    return join(html(template, name, clipped(text, 4000)) for name, text in texts.items() if text)
 
 
 def _sections(scene: Scene, setup: Setup | None) -> Markup:

@@ -28,7 +28,7 @@ class Scene:
     results
         Large images may have been thinned. A map still covers the whole scan.
     extents
-        The shape that each image on the detector had before that.
+        The shape that each image had before that.
     notes
         A remark on a result, such as `provisional`.
     """
@@ -55,7 +55,7 @@ def scene_of(scan: "ScanRecord | Results") -> Scene:
     results, extents = {}, {}
     for name, result in stored:
         results[name] = _detached(result)
-        if isinstance(result, DiffractionSlice):
+        if isinstance(result, RealSlice | DiffractionSlice):
             extents[name] = result.data.shape[-2:]
     return Scene(
         scan.scan_id,

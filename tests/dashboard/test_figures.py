@@ -6,9 +6,12 @@ import pytest
 from stream4d.model.calibration import Calibration
 from stream4d.model.data import RealSlice
 from stream4d_dashboard.app import shapes
+from stream4d_dashboard.app.form import asked_for
 from stream4d_dashboard.figures import colours, markup
 from stream4d_dashboard.figures.gallery import Gallery
 from stream4d_dashboard.figures.kinds import Picture
+from stream4d_dashboard.figures.still import still
+from stream4d_dashboard.figures.summary import length_text
 from stream4d_dashboard.scene import Scene
 
 NOISE = np.random.default_rng(0).normal(100, 1, (60, 80))
@@ -90,3 +93,46 @@ def test_dragged_rings_stay_valid_and_angles_turn_from_rows_to_columns():
     assert shapes.dragged(ring, "outer", (10, 28), (10, 20))["outer"] > 4
     assert shapes.dragged(ring, "end_deg", (14, 24), (10, 26))["end_deg"] == 90
     assert shapes.as_setting(ring, (10.2, 20.1))["center"] is None
+
+
+def test_a_step_for_each_axis_gives_a_map_its_true_shape_and_scale():
+    results = {"image_bf": RealSlice(np.zeros((10, 60))), "fine": RealSlice(np.zeros((30, 180)))}
+    gallery = Gallery(Scene("", (10, 60), (8, 8), results, Calibration(scan_step=(4.0, 0.5))))
+    for figure in map(gallery.find, results):
+        assert figure.aspect() == pytest.approx(30 / 40)
+        assert markup.scale_bar(figure, 60) == (20, "1 nm")
+        assert "--aspect:0.75000" in still(figure, 64)
+
+
+def test_an_unsure_orientation_has_no_colour_and_an_unindexed_one_is_empty():
+    rgb = np.tile(np.reshape([1.0, 0.5, 0.0], (3, 1, 1)), (1, 1, 4))
+    rgb[..., 3] = np.nan
+    results = {
+        "orientation_ipf_z": RealSlice(rgb, labels=("red", "green", "blue")),
+        "orientation_confidence": RealSlice(np.array([[0.95, 0.6, 0.2, np.nan]])),
+    }
+    [figure] = Gallery(Scene("", (1, 4), (8, 8), results, Calibration())).figures(
+        "orientation_ipf_z"
+    )
+    pixels = colours.packed(figure.data, figure, colours.choose_scale(figure))
+    sure, half, unsure, empty = pixels.view(np.uint8).reshape(4, 4).tolist()
+    assert sure == [255, 128, 0, 255] and empty[3] == 0
+    assert unsure[0] == unsure[1] == unsure[2] < half[0] < sure[0]
+
+
+@pytest.mark.parametrize(
+    ("length", "error", "text"),
+    [
+        (139_420.0, 840.0, "13.94 ± 0.08 µm"),
+        (-2512.0, 14.0, "−251.2 ± 1.4 nm"),
+        (3.2, 61.0, "3 ± 61 Å"),
+        (18.44, None, "18.4 Å"),
+    ],
+)
+def test_a_length_has_no_more_digits_than_its_error_allows(length, error, text):
+    assert length_text(length, error) == text
+
+
+def test_a_skipped_stage_asks_only_for_what_a_finished_scan_can_be_given():
+    reason = "set scan.step and beam.voltage_kv (or record.raw=true, probe.file, no.such)."
+    assert asked_for(reason) == ["scan.step", "beam.voltage_kv"]

@@ -11,18 +11,18 @@ from stream4d_dashboard.figures.colours import (
     Contrast,
     Scale,
     choose_scale,
-    colour_indices,
     packed,
     visible_part,
 )
 from stream4d_dashboard.figures.kinds import Chart, Figure, Picture, Table, Window
 from stream4d_dashboard.figures.markup import NOTHING, html, number
+from stream4d_dashboard.figures.still import legend
 
 Drawing = np.ndarray | Chart
 """Packed RGBA pixels, or a chart."""
 
 CANVAS = Markup('<div class="canvas" data-keep></div>')
-_LOOK = ("key", "units", "limits", "pixel_size")
+_LOOK = ("key", "units", "limits", "pixel_size", "tallness")
 _STEADY = 0.04
 _FEWEST_PIXELS = 4
 
@@ -80,21 +80,21 @@ class Pane:
         if not (steady and scale.near(self.scale, _STEADY)):
             self.scale = scale
         values = visible_part(picture, self.window, pixels, quick=quick)
-        self.drawing = packed(colour_indices(values, picture, self.scale), picture.colours)
-        self._legend = markup.colour_key(picture, self.scale)
+        self.drawing = packed(values, picture, self.scale)
+        self._legend = legend(picture, self.scale)
         self._notes = markup.annotations(picture, self.window)
 
     def markup(self, overlay: Markup = NOTHING, *, empty: str = "", style: str = "") -> Markup:
         """The figure's element. The canvas, which holds the plot, is always at the same place."""
         figure = self.figure
         kind = type(figure).__name__.lower() if figure else "empty"
-        window = self.window if isinstance(figure, Picture) else None
+        aspect = figure.aspect(self.window) if isinstance(figure, Picture) else None
         notes = self._notes if figure else html("<p>{}</p>", empty)
         return html(
             '<figure id="{}" class="{} {}" data-key="{}">{}{}{}</figure>',
             *(self.name, kind, style, figure.key if figure else ""),
             markup.caption(figure) if figure else Markup("<figcaption></figcaption>"),
-            markup.framed(CANVAS, overlay + notes, window),
+            markup.framed(CANVAS, overlay + notes, aspect),
             self._legend,
         )
 
@@ -114,6 +114,8 @@ class Pane:
         if self.pointer is None or not isinstance(picture, Picture):
             return ""
         row, col = self.cell(list(self.pointer))
+        if picture.colours == "rgb":
+            return f"({row}, {col})"
         rows, cols = picture.data.shape
         value = picture.data[row * rows // picture.extent[0], col * cols // picture.extent[1]]
         value = abs(value) if picture.colours == "wheel" else float(value)
@@ -169,5 +171,6 @@ def _same(first: Figure, second: Figure) -> bool:
         pairs = zip(
             [first.x, *first.curves.values()], [second.x, *second.curves.values()], strict=False
         )
-        return first.key == second.key and all(np.array_equal(*p, equal_nan=True) for p in pairs)
+        same_text = (first.key, first.note) == (second.key, second.note)
+        return same_text and all(np.array_equal(*p, equal_nan=True) for p in pairs)
     return first is second

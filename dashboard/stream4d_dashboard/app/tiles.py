@@ -31,7 +31,7 @@ def pages(figures: list[Figure]) -> list[list[Figure]]:
 
 def columns(page: list[Figure]) -> int:
     """The number of columns in which the pictures come out largest."""
-    aspects = [f.extent[1] / f.extent[0] for f in page if isinstance(f, Picture)]
+    aspects = [f.aspect() for f in page if isinstance(f, Picture)]
 
     def area(count: int) -> float:
         # In widths of the grid, which is taller than wide, less each tile's title and key.

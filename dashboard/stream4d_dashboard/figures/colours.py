@@ -71,6 +71,8 @@ def can_be_log(picture: Picture) -> bool:
 
 def choose_scale(picture: Picture, contrast: Contrast = Contrast()) -> Scale:
     """Limits that a few wild values do not move, unless the viewer has set them."""
+    if picture.colours == "rgb":
+        return Scale(0.0, 1.0)
     if picture.colours == "labels":
         last = picture.data[np.isfinite(picture.data)].max(initial=0)
         return Scale(-1.5, min(int(last), _MOST_LABELS) + 0.5)
@@ -135,7 +137,7 @@ def visible_part(picture: Picture, window: Window, pixels: int, *, quick: bool) 
         cuts.append(slice(first * size // extent, math.ceil(end * size / extent)))
         steps.append(max(1, math.ceil((cuts[-1].stop - cuts[-1].start) / pixels - 0.25)))
     part, (down, across) = picture.data[tuple(cuts)], steps
-    if down == across == 1 or quick or picture.colours == "labels":
+    if down == across == 1 or quick or picture.colours in ("labels", "rgb"):
         return part[::down, ::across]
     rows, cols = part.shape[0] // down, part.shape[1] // across
     part = part[: rows * down, : cols * across]
@@ -201,9 +203,17 @@ def hex_colours(colours: Colours) -> list[str]:
     return [f"#{row.tobytes().hex()}" for row in rows]
 
 
-def packed(indices: np.ndarray, colours: Colours) -> np.ndarray:
+def packed(values: np.ndarray, picture: Picture, scale: Scale) -> np.ndarray:
     """One uint32 of RGBA per pixel."""
-    return palette(colours).view(np.uint32).ravel().take(indices)
+    if picture.colours == "rgb":
+        return packed_codes(values)
+    indices = colour_indices(values, picture, scale)
+    return palette(picture.colours).view(np.uint32).ravel().take(indices)
+
+
+def packed_codes(codes: np.ndarray) -> np.ndarray:
+    """`rgb` codes made opaque, and clear where they are NaN."""
+    return np.where(np.isfinite(codes), codes + 255 * 256.0**3, 0).astype(np.uint32)
 
 
 def _parsed(codes: tuple[str, ...]) -> np.ndarray:

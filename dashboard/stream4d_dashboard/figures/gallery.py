@@ -7,16 +7,28 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from stream4d.model.data import Curve, DiffractionSlice, PointList, RealSlice, Result
+from stream4d_dashboard.figures import crystals
 from stream4d_dashboard.figures.colours import robust_reach, sample
-from stream4d_dashboard.figures.kinds import Chart, Figure, Limits, Picture, Table
-from stream4d_dashboard.figures.looks import LOOKS, MINOR, SHARED_CHARTS, SHARED_SCALES, look_of
+from stream4d_dashboard.figures.kinds import Chart, Figure, Limits, Picture, Space, Table
+from stream4d_dashboard.figures.looks import (
+    LOOKS,
+    MINOR,
+    SHARED_CHARTS,
+    SHARED_SCALES,
+    TRACES,
+    look_of,
+)
+from stream4d_dashboard.figures.summary import length_text
 from stream4d_dashboard.scene import MOST_LAYERS, Scene
 
 _MOST_POINTS = 2000
 _HEADLINES = (
+    *("ptycho_phase", "parallax_phase", "orientation_ipf_z", "orientation_phase", "beam_shift"),
     *("ssb_phase", "com", "dpc_phase", "strain_exx", "strain_eyy", "strain_exy", "class_labels"),
     *("amorphous_dilation", "rdf_g", "fem_mean", "counting_pixels", "bvm", "dp_mean", "dp_max"),
 )
+_FIELDS = {"dpc": "com", "beam_shift": "beam_shift"}
+"""The stages whose two components are also drawn as one colour wheel."""
 _USUAL_IMAGES = ("image_bf", "image_abf", "image_adf")
 
 
@@ -28,6 +40,8 @@ class Gallery:
         self.results = dict(scene.results)
         if "com" not in self.results and (field := deflection_field(scene)):
             self.results["com"] = field
+        if {"beam_shift_x", "beam_shift_y"} <= self.results.keys():
+            self.results["beam_shift"] = _field(scene, "beam_shift")
         self._made: dict[str, list[Figure]] = {}
 
     def figures(self, name: str) -> list[Figure]:
@@ -45,16 +59,19 @@ class Gallery:
         staged = {name for report in self.scene.stages.values() for name in report.results}
         own = [n for n in self._worth_showing(self.results) if n not in LOOKS]
         own = [name for name in own if name not in staged or name.startswith("image_")]
-        figures = self._all([*_USUAL_IMAGES, *own, *_HEADLINES, "image_total"])
-        classes = self.find("class_labels")
-        lone = isinstance(classes, Picture) and not (classes.data > 0).any()
-        return [figure for figure in figures if not (lone and figure is classes)]
+        figures = self._all([*TRACES, *_USUAL_IMAGES, *own, *_HEADLINES, "image_total"])
+        lone = [
+            labels
+            for labels in map(self.find, ("class_labels", "orientation_phase"))
+            if isinstance(labels, Picture) and not (labels.data > 0).any()
+        ]
+        return [figure for figure in figures if figure not in lone]
 
     def stage(self, name: str) -> list[Figure]:
         names = self._worth_showing(self.scene.stages[name].results)
         known = list(LOOKS)
         names.sort(key=lambda name: known.index(name) if name in LOOKS else len(known))
-        return self._all(["com", *names] if name == "dpc" and names else names)
+        return self._all([_FIELDS[name], *names] if name in _FIELDS and names else names)
 
     def others(self) -> list[Figure]:
         """The results that no stage made."""
@@ -78,6 +95,8 @@ class Gallery:
         if name == "strain_per_grain" and "strain_exx" in self.results:
             own, chief = data[0], self.results["strain_exx"].data
             return own.shape == chief.shape and np.allclose(own, chief, atol=1e-6, equal_nan=True)
+        if name.startswith("orientation_second_") and "orientation_second_phase" in self.results:
+            return not (self.results["orientation_second_phase"].data >= 0).any()
         if name in ("strain_grains", "halo_labels"):
             return bool(data.max(initial=0) < 1)
         return (data.dtype == bool or name in ("origin_x", "origin_y")) and _is_uniform(data)
@@ -92,7 +111,8 @@ class Gallery:
             for name in names
             if name != first and first in self.results
         )
-        return axes.union(joined, MINOR)
+        keys = (name for name in self.results if name.startswith(crystals.KEY_PREFIX))
+        return axes.union(joined, keys, MINOR)
 
     def _make(self, name: str) -> list[Figure]:
         result = self.results[name]
@@ -107,12 +127,22 @@ class Gallery:
         picture = self.picture(name, result)
         if result.data.ndim == 2:
             return [picture]
+        if crystals.is_rgb(result):
+            return [self._in_colour(picture)]
         layers = result.data.reshape(-1, *result.data.shape[-2:])[:MOST_LAYERS]
         labels = [*result.labels, *map(str, range(len(result.labels), len(layers)))]
         return [
             _layer(replace(picture, data=layer), number, label)
             for number, (layer, label) in enumerate(zip(layers, labels, strict=False))
         ]
+
+    def _in_colour(self, picture: Picture) -> Picture:
+        codes = crystals.colour_codes(picture.key, self.results)
+        picture = replace(picture, data=codes, colours="rgb")
+        if not picture.key.startswith("orientation_ipf_"):
+            return picture
+        note = ", ".join(filter(None, [picture.note, "grey where unsure"]))
+        return replace(picture, keys=crystals.colour_keys(self.scene), note=note)
 
     def picture(self, name: str, result: RealSlice | DiffractionSlice) -> Picture:
         """A result as a picture with this scene's scale."""
@@ -121,28 +151,42 @@ class Gallery:
         colours = look.colours or ("viridis" if real else "heat")
         if not plain:
             colours = "grey" if data.dtype == bool else "wheel"
-        on_camera = name in ("dark", "gain")
-        q_size = None if on_camera else scene.calibration.q_pixel_size
+        space: Space = "other" if look.apart else "real" if real else "diffraction"
+        sizes = self._pixel_sizes(name, space)
         return Picture(
             name,
             look.title,
             data,
-            "real" if real else "diffraction",
-            scene.scan_shape if real else scene.extents.get(name, data.shape[-2:]),
+            space,
+            scene.scan_shape if space == "real" else scene.extents.get(name, data.shape[-2:]),
             colours,
             result.units if look.units is None else look.units,
             look.factor,
-            plain and not real if look.log is None else look.log,
-            scene.calibration.scan_step if real else q_size,
+            plain and space == "diffraction" if look.log is None else look.log,
+            sizes[1] if sizes else None,
             self._direction(name) if look.axes else None,
-            self._shared_limits(name),
+            look.limits or self._shared_limits(name),
             self._label_names(name, result),
             note=scene.notes.get(name, ""),
+            tallness=sizes[0] / sizes[1] if sizes else 1.0,
         )
+
+    def _pixel_sizes(self, name: str, space: Space) -> tuple[float, float] | None:
+        """Down the rows and along the columns, in Å or Å⁻¹."""
+        scene, steps = self.scene, self.scene.calibration.scan_steps
+        if space == "diffraction":
+            size = None if name in ("dark", "gain") else scene.calibration.q_pixel_size
+            return (size, size) if size else None
+        if name == "ptycho_probe" and steps and "ptycho_phase" in scene.extents:
+            fineness = scene.extents["ptycho_phase"][1] / scene.scan_shape[1]
+            return steps[0] / fineness, steps[1] / fineness
+        return steps if space == "real" else None
 
     def _label_names(self, name: str, result: RealSlice | DiffractionSlice) -> tuple[str, ...]:
         if name == "phase_labels" and (stage := self.scene.stages.get("phases")):
-            return tuple(str(text) for key, text in stage.values.items() if key[6:].isdigit())
+            return crystals.numbered(stage.values)
+        if name in ("orientation_phase", "orientation_second_phase"):
+            return crystals.phase_names(self.scene)
         return result.labels if result.data.ndim == 2 else ()
 
     def _direction(self, name: str) -> float:
@@ -176,10 +220,16 @@ class Gallery:
         thinned = {label: np.real(y[::step]).astype(float) for label, y in curves.items()}
         x = np.real(x[::step]).astype(float)
         log = bool(look.log) and any((y > 0).any() for y in thinned.values())
-        marks = self._thresholds() if name == "counting_pixels" else ()
-        return Chart(name, look.title, x, thinned, x_label, curve.units, log, marks)
+        note = self.scene.notes.get(name, "")
+        marks = self._marks(name)
+        return Chart(name, look.title, x, thinned, x_label, curve.units, log, marks, note)
 
-    def _thresholds(self) -> tuple[tuple[str, float], ...]:
+    def _marks(self, name: str) -> tuple[tuple[str, float], ...]:
+        stage = self.scene.stages.get(name.removesuffix("_frc"))
+        if name.endswith("_frc") and stage and (reach := float(stage.values.get("resolution", 0))):
+            return ((length_text(reach), 1 / reach),) if np.isfinite(reach) else ()
+        if name != "counting_pixels":
+            return ()
         keys = {"electron": "counting_threshold", "X-ray": "counting_xray_threshold"}
         stats = self.scene.stats
         return tuple((label, stats[key]) for label, key in keys.items() if stats.get(key))
@@ -208,12 +258,17 @@ def _layer(picture: Picture, number: int, label: str) -> Picture:
 
 
 @np.errstate(invalid="ignore")
+def _field(scene: Scene, name: str) -> RealSlice:
+    x, y = scene.results[f"{name}_x"], scene.results[f"{name}_y"]
+    return RealSlice(x.data + 1j * y.data, getattr(x, "units", ""))
+
+
+@np.errstate(invalid="ignore")
 def deflection_field(scene: Scene) -> Result | None:
     """A finished scan's centre of mass about the origin, in scan axes, as x + iy."""
     results = scene.results
     if "dpc_deflection_x" in results and "dpc_deflection_y" in results:
-        x, y = results["dpc_deflection_x"], results["dpc_deflection_y"]
-        return RealSlice(x.data + 1j * y.data, getattr(x, "units", ""))
+        return _field(scene, "dpc_deflection")
     if not {"com_x", "com_y", "origin_x", "origin_y"} <= results.keys():
         return None
     shifts = [results[f"com_{axis}"].data - results[f"origin_{axis}"].data for axis in "xy"]

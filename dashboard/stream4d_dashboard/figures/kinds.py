@@ -8,8 +8,18 @@ import numpy as np
 Window = tuple[int, int, int, int]
 """(row0, row1, col0, col1), half-open."""
 Limits = tuple[float, float]
-Space = Literal["real", "diffraction"]
-Colours = Literal["grey", "heat", "viridis", "diverging", "labels", "wheel"]
+Space = Literal["real", "diffraction", "other"]
+"""Over the scan, on the detector, or neither, as a pole figure is."""
+Colours = Literal["grey", "heat", "viridis", "diverging", "labels", "wheel", "rgb"]
+
+
+@dataclass(frozen=True, eq=False)
+class ColourKey:
+    """A sector of `rgb` codes. Each corner has its shares of the height and width, and a label."""
+
+    name: str
+    codes: np.ndarray
+    corners: tuple[tuple[float, float, str], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,13 +29,16 @@ class Picture:
     Attributes
     ----------
     data
-        NaN where empty. With `wheel` colours it is a vector field, as x + iy.
+        NaN where empty. With `wheel` colours it is a vector field, as x + iy; with `rgb`, each
+        value is a colour's three bytes, red lowest.
     extent
         The positions or pixels that `data` is spread over.
     factor
         Takes the data to `units`.
     pixel_size
-        Å or Å⁻¹ per unit of `extent`; None if uncalibrated.
+        Å or Å⁻¹ per column of `extent`; None if uncalibrated.
+    tallness
+        A row's height over a column's width.
     axes_deg
         The direction of the x axis to draw, for strains and fields.
     limits
@@ -51,10 +64,17 @@ class Picture:
     labels: tuple[str, ...] = ()
     label: int | None = None
     note: str = ""
+    tallness: float = 1.0
+    keys: tuple[ColourKey, ...] = ()
 
     @property
     def whole(self) -> Window:
         return 0, self.extent[0], 0, self.extent[1]
+
+    def aspect(self, window: Window | None = None) -> float:
+        """The true width over the true height, of the whole or of a window."""
+        top, bottom, left, right = window or self.whole
+        return (right - left) / ((bottom - top) * self.tallness)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,14 +5,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
-from stream4d_dashboard.figures.kinds import Colours
+from stream4d_dashboard.figures.kinds import Colours, Limits
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Look:
-    """`units` replace the result's own, after `factor`. `axes` draws x and y on the map."""
+    """`units` replace the result's own, after `factor`. `axes` draws x and y on the map.
+
+    An image that is `apart` does not lie over the scan, whatever its type.
+    """
 
     title: str
     colours: Colours | None = None
@@ -20,6 +23,8 @@ class Look:
     factor: float = 1.0
     log: bool | None = None
     axes: bool = False
+    limits: Limits | None = None
+    apart: bool = False
 
 
 def _strain(title: str) -> Look:
@@ -81,12 +86,41 @@ LOOKS = {
     "dpc_phase": Look("DPC phase", "heat"),
     "dpc_deflection_x": Look("Deflection, x", "diverging", axes=True),
     "dpc_deflection_y": Look("Deflection, y", "diverging", axes=True),
+    "beam_shift": Look("Beam shift", "wheel", axes=True),
+    "beam_shift_x": Look("Beam shift, x", "diverging", axes=True),
+    "beam_shift_y": Look("Beam shift, y", "diverging", axes=True),
+    "preview_sharpness": Look("Sharpness"),
+    "preview_drift_x": Look("Drift between passes"),
     "ssb_phase": Look("SSB phase", "heat"),
     "ssb_amplitude": Look("SSB amplitude", "grey"),
+    "parallax_phase": Look("Parallax phase", "grey"),
+    "parallax_frc": Look("Fourier ring correlation"),
+    "ptycho_phase": Look("Ptychographic phase", "grey"),
+    "ptycho_amplitude": Look("Ptychographic amplitude", "grey"),
+    "ptycho_probe": Look("Probe mode", "heat", apart=True),
+    "ptycho_frc": Look("Fourier ring correlation"),
+    "ptycho_loss": Look("Misfit of held-out positions"),
+    "orientation_ipf_z": Look("IPF along the beam"),
+    "orientation_ipf_x": Look("IPF along x", axes=True),
+    "orientation_ipf_y": Look("IPF along y", axes=True),
+    "orientation_phase": Look("Crystal phase", "labels"),
+    "orientation_confidence": Look("Confidence", limits=(0.0, 1.0)),
+    "orientation_grains": Look("Grains", "labels"),
+    "orientation_boundaries": Look("Boundaries", "heat", "° misorientation"),
+    "orientation_twins": Look("Twin boundaries"),
+    "orientation_second_phase": Look("Overlapping grain", "labels"),
+    "orientation_second_confidence": Look("Overlap's confidence", limits=(0.0, 1.0)),
+    "orientation_euler": Look("Euler angle"),
 }
 
-MINOR = {"halo_weights", "halo_ellipses", "halo_profile_error", "halo_variances", "class_table"}
+MINOR = {
+    *("halo_weights", "halo_ellipses", "halo_profile_error", "halo_variances", "class_table"),
+    *("orientation_euler", "orientation_second_euler", "orientation_hkl"),
+}
 """Working results, which are drawn only when asked for by name."""
+
+TRACES = ("preview_sharpness", "preview_drift_x")
+"""A preview's charts, which come first and never wait their turn to be drawn."""
 
 CENTRED = ("bvm_calibrated", "probe")
 """Patterns that have the origin in their middle, not where it is on the detector."""
@@ -95,6 +129,7 @@ STAGE_TITLES = {
     "calibration": "Calibration",
     "followed_images": "Descan",
     "strain": "Strain",
+    "orientation": "Orientation",
     "classes": "Classes",
     "phases": "Phases",
     "halo": "Halo",
@@ -102,7 +137,10 @@ STAGE_TITLES = {
     "rdf": "RDF",
     "fem": "FEM",
     "dpc": "DPC",
+    "beam_shift": "Beam shift",
     "ssb": "SSB",
+    "parallax": "Parallax",
+    "ptycho": "Ptycho",
 }
 
 SHARED_SCALES = (
@@ -110,10 +148,12 @@ SHARED_SCALES = (
     ("amorphous_exx", "amorphous_eyy", "amorphous_exy", "amorphous_dilation"),
     ("origin_residual_x", "origin_residual_y"),
     ("dpc_deflection_x", "dpc_deflection_y"),
+    ("beam_shift_x", "beam_shift_y"),
 )
 """Maps that are compared by eye, and so have one colour scale."""
 
 SHARED_CHARTS = {
+    "preview_drift_x": {"preview_drift_x": "x, down", "preview_drift_y": "y, right"},
     "fem_mean": {"fem_mean": "mean", "fem_median": "median", "fem_shot": "shot noise"},
     "rdf_intensity": {
         "rdf_intensity": "measured",
@@ -130,6 +170,10 @@ def look_of(name: str) -> Look:
         return LOOKS[name]
     if name.startswith("image_"):
         return Look(f"Detector {name.removeprefix('image_')}", "grey")
+    if name.startswith("orientation_poles_"):
+        return Look(f"{name.removeprefix('orientation_poles_')} poles", axes=True, apart=True)
+    if name.startswith("orientation_key_"):
+        return Look(f"Colour key {name.removeprefix('orientation_key_')}", apart=True)
     return Look(spoken(name), "labels" if name.endswith("_labels") else None)
 
 

@@ -78,12 +78,13 @@ def caption(figure: Figure) -> Markup:
     return html(template, swatch, clipped(figure.title, 80), clipped(figure.note, 120))
 
 
-def framed(body: Markup, overlay: Markup = NOTHING, window: Window | None = None) -> Markup:
-    """A figure's drawing. With a window it keeps that shape, so that pixels are square."""
-    style = ""
-    if window:
-        aspect = (window[3] - window[2]) / (window[1] - window[0])
-        style = f"--aspect:{min(max(aspect, 1 / MOST_ASPECT), MOST_ASPECT):.5f}"
+def drawn_aspect(aspect: float) -> float:
+    return min(max(aspect, 1 / MOST_ASPECT), MOST_ASPECT)
+
+
+def framed(body: Markup, overlay: Markup = NOTHING, aspect: float | None = None) -> Markup:
+    """A figure's drawing, which keeps that shape if one is given."""
+    style = f"--aspect:{drawn_aspect(aspect):.5f}" if aspect else ""
     template = '<div class="well"><div class="frame" style="{}">{}{}</div></div>'
     return html(template, style, body, overlay)
 
@@ -93,6 +94,8 @@ def annotations(picture: Picture, window: Window) -> Markup:
     width = window[3] - window[2]
     length, label = scale_bar(picture, width)
     bar = html('<div class="scale" style="width:{:.2f}%">{}</div>', 100 * length / width, label)
+    if picture.space == "other" and not picture.pixel_size:
+        bar = NOTHING
     return bar if picture.axes_deg is None else bar + _axes(picture.axes_deg)
 
 
@@ -106,8 +109,13 @@ def scale_bar(picture: Picture, width: float) -> tuple[float, str]:
     if picture.pixel_size and picture.space == "diffraction":
         unit = "Å⁻¹"
     elif picture.pixel_size:
-        unit, per = ("µm", 1e4) if length >= 1e4 else ("nm", 10) if length >= 10 else ("Å", 1)
+        unit, per = length_unit(length)
     return length / size, f"{length / per:g} {unit}"
+
+
+def length_unit(length: float) -> tuple[str, float]:
+    """The unit that suits a length in Å, and its size in Å."""
+    return ("µm", 1e4) if length >= 1e4 else ("nm", 10) if length >= 10 else ("Å", 1)
 
 
 def _axes(x_deg: float) -> Markup:
@@ -131,8 +139,10 @@ def colour_key(picture: Picture, scale: Scale) -> Markup:
     units = clipped(picture.units, 24).replace("pixels", "px")
     if picture.colours == "labels":
         count = int(scale.high + 0.5)
-        names = [*picture.labels, *map(str, range(len(picture.labels), min(count, _MOST_LABELS)))]
-        return swatches(names[:count], more=count - _MOST_LABELS)
+        if count > _MOST_LABELS:  # the colours repeat, and so name nothing
+            return html('<div class="key">{:,} in all</div>', count)
+        names = [*picture.labels, *map(str, range(len(picture.labels), count))]
+        return swatches(names[:count])
     if picture.colours == "wheel":
         template = (
             '<div class="key wheel"><i style="background:{}"></i><span>0 to {} {}</span></div>'

@@ -12,12 +12,14 @@ from PIL import Image
 from stream4d_dashboard.figures import markup
 from stream4d_dashboard.figures.colours import (
     CATEGORIES,
+    Scale,
     choose_scale,
     colour_indices,
+    packed_codes,
     palette,
     visible_part,
 )
-from stream4d_dashboard.figures.kinds import Chart, Figure, Limits, Picture
+from stream4d_dashboard.figures.kinds import Chart, ColourKey, Figure, Limits, Picture
 from stream4d_dashboard.figures.markup import NOTHING, clipped, html, join, number
 
 _WIDTH, _HEIGHT, _LEFT, _BOTTOM, _MARGIN = 560, 280, 58, 40, 10
@@ -31,12 +33,9 @@ def still(
     A picture may have an `overlay`, and a `key` in place of its colour bar.
     """
     if isinstance(figure, Picture):
-        scale, window = choose_scale(figure), figure.whole
-        values = visible_part(figure, window, pixels, quick=False)
-        image = png(colour_indices(values, figure, scale), palette(figure.colours))
-        body = html('<img alt="{}" src="{}">', clipped(figure.title, 80), image)
-        body = markup.framed(body, overlay + markup.annotations(figure, window), window)
-        body += markup.colour_key(figure, scale) if key is None else key
+        notes = overlay + markup.annotations(figure, figure.whole)
+        body = markup.framed(image(figure, pixels), notes, figure.aspect())
+        body += legend(figure, choose_scale(figure)) if key is None else key
     elif isinstance(figure, Chart):
         body = _svg(figure, pixels) + markup.chart_key(figure)
     else:
@@ -46,6 +45,34 @@ def still(
     return html(template, kind, clipped(figure.key), markup.caption(figure), body)
 
 
+def image(picture: Picture, pixels: int) -> Markup:
+    """A picture alone, at its automatic contrast."""
+    values = visible_part(picture, picture.whole, pixels, quick=False)
+    if picture.colours == "rgb":
+        address = _png_of_codes(values)
+    else:
+        indices = colour_indices(values, picture, choose_scale(picture))
+        address = png(indices, palette(picture.colours))
+    return html('<img alt="{}" src="{}">', clipped(picture.title, 80), address)
+
+
+def legend(picture: Picture, scale: Scale) -> Markup:
+    """What the colours mean."""
+    if picture.colours != "rgb":
+        return markup.colour_key(picture, scale)
+    return html('<div class="key sectors">{}</div>', join(map(_sector, picture.keys)))
+
+
+def _sector(key: ColourKey) -> Markup:
+    label = '<i class="{}" style="top:{:.0%};left:{:.0%}">{}</i>'
+    return html(
+        '<span><img alt="Colour key" src="{}">{}</span><em>{}</em>',
+        _png_of_codes(key.codes),
+        join(html(label, "after" * (x > 0.5), y, x, text) for y, x, text in key.corners),
+        clipped(key.name, 60),
+    )
+
+
 def png(indices: np.ndarray, colours: np.ndarray) -> str:
     """A data URL of the image whose pixels are these rows of the RGBA colours."""
     if len(colours) > 256:
@@ -53,6 +80,15 @@ def png(indices: np.ndarray, colours: np.ndarray) -> str:
     else:
         image = Image.fromarray(indices.astype(np.uint8))
         image.putpalette(colours.tobytes(), "RGBA")
+    return _data_url(image)
+
+
+def _png_of_codes(codes: np.ndarray) -> str:
+    rgba = np.ascontiguousarray(packed_codes(codes)).view(np.uint8)
+    return _data_url(Image.fromarray(rgba.reshape(*codes.shape, 4)))
+
+
+def _data_url(image: Image.Image) -> str:
     image.save(buffer := io.BytesIO(), "png", compress_level=1)
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 

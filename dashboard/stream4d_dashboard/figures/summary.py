@@ -1,14 +1,39 @@
 """A scan's single figures, in words."""
 
+import math
 from typing import Any
 
-from stream4d_dashboard.figures.markup import number
+from stream4d_dashboard.figures.markup import length_unit, number
 from stream4d_dashboard.scene import Scene
+
+_LEAST_IN_NM = 100.0
+"""Å. Resolutions are spoken of in Å, and defoci in nm or µm."""
+_LENGTHS = ("defocus", "astigmatism", "coma", "spherical", "resolution")
 
 
 def shape_text(scan_shape: tuple[int, int], frame_shape: tuple[int, int] | None = None) -> str:
     positions = "{}×{} positions".format(*scan_shape)
     return positions + (" of {}×{} pixels".format(*frame_shape) if frame_shape else "")
+
+
+def field_of_view(scan_shape: tuple[int, int], steps: tuple[float, float]) -> str:
+    height, width = (count * step for count, step in zip(scan_shape, steps, strict=True))
+    unit, per = length_unit(max(height, width))
+    return f"{number(height / per)} × {number(width / per)} {unit}"
+
+
+def length_text(length: float, error: float | None = None) -> str:
+    """A length in Å, in the unit that suits it."""
+    unit, per = length_unit(abs(length)) if abs(length) >= _LEAST_IN_NM else ("Å", 1.0)
+    return f"{with_error(length / per, error and error / per)} {unit}"
+
+
+def with_error(value: float, error: float | None) -> str:
+    """Rounded to the error's first digit, or to its second if the first is 1."""
+    if not error or not math.isfinite(error + value):
+        return number(value)
+    places = max(0, -math.floor(math.log10(abs(error) / 2)))
+    return f"{round(value, places) + 0.0:,.{places}f} ± {error:,.{places}f}".replace("-", "−")
 
 
 def frame_counts(scene: Scene) -> dict[str, Any]:
@@ -27,12 +52,15 @@ def frame_counts(scene: Scene) -> dict[str, Any]:
 def stage_values(scene: Scene, stage: str) -> dict[str, Any]:
     """A stage's own figures; for the calibration, what it found comes first."""
     values = dict(scene.stages[stage].values)
+    if stage in ("parallax", "ptycho"):
+        return _with_errors(values)
     if stage != "calibration":
         return values
     found = scene.calibration
-    known = {
+    steps = dict.fromkeys(found.scan_steps or ())
+    known: dict[str, tuple[Any, str]] = {
         "pixel size": (found.q_pixel_size, " Å⁻¹"),
-        "scan step": (found.scan_step, " Å"),
+        "scan step": (" × ".join(number(step, 4) for step in steps) or None, " Å"),
         "rotation": (found.rotation_deg, "°"),
         "mirrored": (found.flip, ""),
         "ellipse ratio": (found.ellipse_ratio, ""),
@@ -47,3 +75,13 @@ def stage_values(scene: Scene, stage: str) -> dict[str, Any]:
         means = (float(scene.results[f"origin_{axis}"].data.mean()) for axis in "xy")
         facts["origin"] = "({:.2f}, {:.2f}) px".format(*means)
     return facts | values
+
+
+def _with_errors(values: dict[str, Any]) -> dict[str, Any]:
+    for name in _LENGTHS:
+        if isinstance(values.get(name), float):
+            values[name] = length_text(values[name], values.pop(f"{name}_error", None))
+    if "rotation_deg" in values:
+        error = values.pop("rotation_error_deg", None)
+        values["rotation_deg"] = with_error(values["rotation_deg"], error)
+    return values
