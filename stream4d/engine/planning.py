@@ -54,6 +54,7 @@ def make_plan(start: ScanStart, overrides: Layer) -> Plan:
     _check_references(references, start.frame_shape)
     if "mask" in start.references:  # the camera's gaps are bad whatever the user's mask says
         references["mask"] = (references["mask"] != 0) | (start.references["mask"] != 0)
+    typed_layout = {"shape", "flyback"} & set(merge(overrides).get("scan", {}))
     warnings = (*start.warnings, *ignored, *filter(None, [guess]), *range_warnings(settings))
     return Plan(
         start.scan_id,
@@ -66,6 +67,7 @@ def make_plan(start: ScanStart, overrides: Layer) -> Plan:
         _labelled(start.metadata, settings.record),
         warnings,
         start.compressed,
+        shape_is_sure=not guess and (shape[0] == 1 or not typed_layout),
     )
 
 

@@ -112,9 +112,13 @@ def plan_stored_scan(start: ScanStart, overrides: Layer) -> Plan:
     short = count < layout.stream_count
     allowed = plan.settings.file.allow_short if short else layout.scan.allow_surplus
     if given and not allowed:
+        scans, rest = divmod(count, layout.stream_count)
+        series = (
+            f". If it is a series of {scans} scans, set file.index" if scans and not rest else ""
+        )
         raise InputError(
             f"{problem}: check scan.shape, scan.offset, scan.flyback and scan.frames_per_position, "
-            f"or set {'file.allow_short' if short else 'scan.allow_surplus'}=true"
+            f"or set {'file.allow_short' if short else 'scan.allow_surplus'}=true{series}"
         )
     return dataclasses.replace(plan, warnings=(*plan.warnings, problem))
 

@@ -6,7 +6,7 @@ import mmap
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,12 @@ import numpy as np
 
 from stream4d.formats.emd.layout import VERSION_ATTRIBUTE
 from stream4d.formats.plain import plain
-from stream4d.formats.readers import choose, merlin, rosetta, stacks
+from stream4d.formats.readers import choose, empad, merlin, stacks
+from stream4d.formats.readers.axes import arrange
 from stream4d.formats.readers.contents import Contents, FrameReader, Request, size_text
 from stream4d.formats.readers.neighbours import neighbour
 from stream4d.formats.readers.records import FileBytes, flat_array
+from stream4d.formats.readers.series import Series
 from stream4d.formats.readers.sliced import sliced_array
 from stream4d.model.data import DataCube
 from stream4d.model.errors import InputError
@@ -76,7 +78,9 @@ def array_scan(array: Any, settings: Settings | None = None) -> FileScan:
         if not hasattr(array, "dtype"):
             array = np.asarray(array)
         request = Request(settings or Settings())
-        return _checked(_array_contents(array, request), name, "array", request.settings)
+        contents = _array_contents(array, request)
+        contents.any_order = True
+        return _checked(contents, name, "array", request)
 
 
 def _array_contents(array: Any, request: Request) -> Contents:
@@ -156,11 +160,39 @@ def is_scan_file(path: str | os.PathLike[str]) -> bool:
         return True
 
 
+def series_length(path: Path, settings: Settings) -> int:
+    """How many scans a batch run should take from a file by `file.index`; 0 if it is no series."""
+    try:
+        open_scan(path, settings)
+    except InputError as error:
+        return error.count if isinstance(error, Series) else 0
+    return 0
+
+
+def single_frames(folder: Path, settings: Settings) -> int:
+    """How many numbered files of one frame each a folder holds."""
+    for files in choose.numbered_sets(folder, settings)[:1]:
+        with suppress(InputError):  # it is reported when it is taken as a scan of its own
+            first = open_scan(files[0], reference_settings(settings))
+            return len(files) if first.frames.count == 1 else 0
+    return 0
+
+
+def is_one_scan(folder: Path, settings: Settings) -> bool:
+    """Whether a folder is a Zarr store, or holds the single frames that `scan.shape` is about."""
+    needed = choose.frames_needed(settings)
+    if choose.is_zarr_folder(folder) or needed < 2:
+        return choose.is_zarr_folder(folder)
+    # Too few frames are refused once, as a scan, unless the shape may be meant for other files.
+    count = single_frames(folder, settings)
+    return 2 * count > needed or 0 < count >= sum(map(is_scan_file, folder.iterdir()))
+
+
 def _belongs_to_another(path: Path, name: str, suffix: str) -> bool:
     if suffix == ".xml":
-        return rosetta.empad_raw_name(path) is None
+        return empad.raw_name(path) is None
     if suffix == ".raw":
-        return rosetta.empad_xml_of(path) is not None
+        return empad.xml_of(path) is not None
     if suffix == ".mib":
         return merlin.acquisition_files(path)[1][0] != path
     if suffix == ".tvips":
@@ -184,7 +216,8 @@ def _blaming(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"cannot read {name}: {error}") from None
+        error.args = (f"cannot read {name}: {error}",)
+        raise error from None
     except FileNotFoundError as error:
         raise InputError(f"cannot read {name}: {error.filename or 'it'} does not exist") from None
     except (PermissionError, BlockingIOError) as error:
@@ -213,16 +246,20 @@ def _open(path: Path, request: Request) -> FileScan:
         if not path.exists():
             raise InputError("it does not exist")
         contents = choose.read_contents(path.absolute(), request)
-        scan = _checked(contents, str(path), path.stem, request.settings)
+        scan = _checked(contents, str(path), path.stem, request)
         scan.frames.read(0, 1)
     return scan
 
 
-def _checked(contents: Contents, name: str, scan_id: str, settings: Settings) -> FileScan:
+def _checked(contents: Contents, name: str, scan_id: str, request: Request) -> FileScan:
+    stored = contents.frames.dtype
+    dtype = np.dtype(np.uint8) if stored.kind == "b" else stored.newbyteorder("=")
+    # Before any frame is looked at, so that what is too large is refused at once.
+    check_scan((1, 1), contents.frames.count, contents.frames.frame_shape, dtype)
+    arrange(contents, request)
     frames = contents.frames
-    dtype = np.dtype(np.uint8) if frames.dtype.kind == "b" else frames.dtype.newbyteorder("=")
     check_scan(contents.scan_shape or (1, 1), frames.count, frames.frame_shape, dtype)
-    _check_enough(frames.count, settings)
+    _check_enough(frames.count, request.settings)
     start = ScanStart(
         scan_id=scan_id,
         scan_shape=contents.scan_shape or ((1, 1) if frames.count == 1 else None),

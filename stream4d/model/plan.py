@@ -21,6 +21,8 @@ class Plan:
         With the stream's values merged in and `scan.shape` filled.
     references
         Any of `dark`, `gain`, `mask` and `probe`, from the stream or from files.
+    shape_is_sure
+        The source gave the scan's shape, or it is a line: there is no width to get wrong.
     """
 
     scan_id: str
@@ -33,6 +35,7 @@ class Plan:
     metadata: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     arrives_compressed: bool = False
+    shape_is_sure: bool = True
 
     @cached_property
     def layout(self) -> Layout:

@@ -51,7 +51,7 @@ def test_every_image_file_gives_its_sum_and_check_pixel(data, images):
         ("empad/map4x4.xml", 300, 11415.857, 0.01826537, None),
         ("empad/scan_x4_y4.raw", 300, 11415.857, 0.01826537, None),
         ("arina/test_00_master.h5", 300, 1.3915206, None, None),
-        ("mrc/20241021_00405_movie.mrc", 300, None, 0.01, "differs by axis (2 and 1 Å)"),
+        ("mrc/20241021_00405_movie.mrc", 300, (2, 1), 0.01, None),
         ("tvips/test_tvips_2233_000.tvips", 200, None, None, None),
         ("simulated/ducky_clean.zip", None, 5, 0.025, None),
         ("simulated/Si100_4D.emd", 100, 0.5, 1 / 5.43, "2 depths"),
@@ -66,8 +66,7 @@ def test_calibration_comes_in_our_units(data, name, voltage, step, pixel_size, w
     start = open_scan(data / name).start
     settings = Settings.model_validate(start.settings)
     found = settings.beam.voltage_kv, settings.scan.step, settings.calibration.q_pixel_size
-    expected = np.array([voltage, step, pixel_size], float)
-    np.testing.assert_allclose(np.array(found, float), expected, rtol=1e-5)
+    assert list(found) == [pytest.approx(value, rel=1e-5) for value in (voltage, step, pixel_size)]
     assert [warning in text for text in start.warnings] == ([True] if warning else [])
     assert json.dumps(start.metadata["original"]) != "{}"
 

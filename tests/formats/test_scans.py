@@ -163,7 +163,7 @@ def test_arrays_in_files_pickle_without_their_frames(tmp_path):
     [
         (np.zeros(5), "holds no frames"),
         (np.zeros((0, 4, 4)), "holds no frames"),
-        (np.zeros((2, 2, 2, 4, 4)), "too many axes"),
+        (np.zeros((2, 2, 2, 2, 4, 4)), "too many axes"),
         (np.zeros((4, 4), complex), "complex128 are not supported"),
         (np.array([[None, 1]] * 2), "object are not supported"),
     ],

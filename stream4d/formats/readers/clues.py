@@ -13,18 +13,13 @@ from stream4d.model.units import unit_kind
 Axis = tuple[Any, Any]
 """The step along an axis, and its unit."""
 
+_UNSTATED = ("", "_None_", "<undefined>")
 _PLAUSIBLE = {
     "beam.voltage_kv": ("voltage", "kV", 0.5, 3500.0),
     "beam.semiangle_mrad": ("convergence semiangle", "mrad", 1e-3, 300.0),
     "scan.step": ("scan step", "Å", 1e-3, 1e6),
     "calibration.q_pixel_size": ("diffraction pixel size", "Å⁻¹", 1e-6, 0.99),
 }
-
-
-def frames_come_first(axes: Sequence[Axis]) -> bool:
-    """Whether the units show that the detector's axes are stored before the scan's."""
-    on_detector = [unit_kind(unit)[0] in ("reciprocal", "angle") for _, unit in axes]
-    return on_detector == [True, True, False, False]
 
 
 def number(value: Any) -> float:
@@ -60,27 +55,28 @@ class Clues:
             return
         if key in _PLAUSIBLE:
             label, unit, low, high = _PLAUSIBLE[key]
-            given, value = value, number(value)
-            if not low <= value <= high:
-                shown = repr(given)[:40] if math.isnan(value) else f"{value:g} {unit}"
-                self.warn(f"the file's {label} of {shown} makes no sense and is ignored: set {key}")
-                return
+            pair = key == "scan.step" and np.size(value) == 2
+            given, values = value, [number(item) for item in (np.ravel(value) if pair else [value])]
+            for value in values:
+                if not low <= value <= high:
+                    shown = repr(given)[:40] if math.isnan(value) else f"{value:g} {unit}"
+                    self.warn(
+                        f"the file's {label} of {shown} makes no sense and is ignored: set {key}"
+                    )
+                    return
+            value = values if pair else values[0]
         self.settings.setdefault(section, {})[name] = value
 
     def voltage(self, value: Any) -> None:
         """In V or kV. Files disagree on which, and no microscope leaves doubt."""
         self.take("beam.voltage_kv", number(value) / 1000 if number(value) > 3500 else value)
 
-    def axes(self, axes: Sequence[Axis], shape: Sequence[int]) -> None:
-        """The axes of a pattern, stack or scan, the frame's two last. Give the voltage first."""
-        if len(axes) == 4:
-            self.step([axis for axis, size in zip(axes[:2], shape, strict=False) if size > 1])
-        self.pixel_size(axes[-2:])
-
     def step(self, axes: Sequence[Axis]) -> None:
+        """From row to row, then from column to column."""
         self._spacing("scan.step", axes, {"length": 1.0})
 
     def pixel_size(self, axes: Sequence[Axis]) -> None:
+        """Give the voltage first, for angles."""
         factors = {"reciprocal": 1.0}
         if voltage := lookup(self.settings, "beam", "voltage_kv"):
             factors["angle"] = 1 / wavelength(voltage)
@@ -107,7 +103,13 @@ class Clues:
                 cause = cause or f"cannot be turned into {our_unit}"
                 self.warn(f"the file's {label} is in {unit}, which {cause}: set {key}")
                 return
-        if len(values) == 2 and abs(values[0] - values[1]) > 0.01 * abs(values[0]):
+            elif str(unit or "").strip("[] ") in _UNSTATED and number(step) % 1 > 1e-6:
+                self.warn(f"the file's {label} of {number(step):g} has no unit: set {key}")
+                return
+        differ = len(values) == 2 and abs(values[0] - values[1]) > 0.01 * abs(values[0])
+        if differ and key == "scan.step":
+            self.take(key, values)
+        elif differ:
             both = f"{values[0]:g} and {values[1]:g} {our_unit}"
             self.warn(f"the file's {label} differs by axis ({both}) and is ignored: set {key}")
         elif values:

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from stream4d.formats.readers.clues import Clues
+from stream4d.formats.readers.clues import Axis, Clues
 from stream4d.model.errors import InputError
 from stream4d.model.settings import Settings
 
@@ -44,9 +44,32 @@ class Request:
     role: str = ""
 
 
+@dataclass(frozen=True)
+class Stored:
+    """An array that takes slices, from which frames can be cut along any two of its `axes`."""
+
+    array: Any
+    axes: Sequence[int]
+    chunks: Sequence[int] | None = None
+
+
 @dataclass(eq=False)
 class Contents:
-    """A file's frames and what it says of them. See `ScanStart` for the fields."""
+    """A file's frames and what it says of them. See `ScanStart` for the first fields.
+
+    Readers take the last two axes for the frames, and leave it to `axes.arrange` to know better.
+
+    Attributes
+    ----------
+    shape
+        Of the array as its own program shows it, without extra axes of length 1.
+    steps, names
+        What the file says of each of those axes. Names are as in `file.axes`.
+    any_order
+        Any program may have saved the array, so the format does not say which axis is which.
+    reverses
+        Writers of this format that put the detector first also swap x and y.
+    """
 
     frames: FrameReader
     scan_shape: tuple[int, int] | None = None
@@ -55,6 +78,17 @@ class Contents:
     references: dict[str, np.ndarray] = field(default_factory=dict)
     saturation: float | None = None
     missing: np.ndarray | None = None
+    shape: tuple[int, ...] = ()
+    stored: Stored | None = None
+    steps: Sequence[Axis] = ()
+    names: Sequence[str] = ()
+    any_order: bool = False
+    reverses: bool = False
+
+    def set_steps(self, steps: Sequence[Axis], full_shape: Sequence[int]) -> None:
+        """From the steps along every axis of the array, those of length 1 included."""
+        if len(steps) == len(full_shape):
+            self.steps = [steps[axis] for axis in used_axes(full_shape)]
 
 
 def require(module: str, purpose: str) -> ModuleType:
@@ -81,16 +115,21 @@ def used_axes(shape: Sequence[int]) -> list[int]:
         axes.remove(ones[-1] if ones[-1] in axes[-2:] else ones[0])
     if len(axes) > 2 and shape[axes[-1]] == 1 and min(shape[axes[-2]], shape[axes[-3]]) > 1:
         axes.pop()  # a channel axis
-    if len(axes) > 4:
+    if len(axes) > 5:
         raise InputError(
-            f"an array of {size_text(shape)} has too many axes: a scan has two, and its frames two"
+            f"an array of {size_text(shape)} has too many axes: a series has one, each of its "
+            "scans two, and their frames two"
         )
     return axes
 
 
+def used_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    return tuple(int(shape[axis]) for axis in used_axes(shape))
+
+
 def split_shape(shape: Sequence[int]) -> tuple[tuple[int, int] | None, int, tuple[int, int]]:
-    """An array's scan shape (None for a stack), frame count and frame shape."""
-    *scan, rows, cols = (int(shape[axis]) for axis in used_axes(shape))
+    """An array's scan shape (None for a stack or series), frame count and frame shape."""
+    *scan, rows, cols = used_shape(shape)
     count = math.prod(scan)
     scan_shape = (scan[0], scan[1]) if len(scan) == 2 else (1, 1) if count == 1 else None
     return scan_shape, count, (rows, cols)

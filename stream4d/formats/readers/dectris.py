@@ -7,18 +7,43 @@ from typing import Any
 import h5py
 import numpy as np
 
+from stream4d.formats.plain import plain
 from stream4d.formats.readers.clues import Clues, lookup, number
 from stream4d.formats.readers.contents import Contents, FrameReader, Request
-from stream4d.formats.readers.hdf5_data import attributes, dataset_frames, value_tree
+from stream4d.formats.readers.hdf5_data import (
+    StoredDataset,
+    attributes,
+    check_sources,
+    dataset_frames,
+    value_tree,
+)
 from stream4d.formats.readers.neighbours import neighbour
 from stream4d.formats.readers.records import Joined, report_short
+from stream4d.formats.readers.sliced import Sliced
 from stream4d.model.errors import InputError
 
 _DETECTOR = "entry/instrument/detector"
 
 
 def is_master(file: h5py.File) -> bool:
-    return f"{_DETECTOR}/detectorSpecific" in file and bool(_data_names(file))
+    definition = file.get("entry/definition")
+    nxmx = isinstance(definition, h5py.Dataset) and plain(definition[()]) == "NXmx"
+    return (nxmx or f"{_DETECTOR}/detectorSpecific" in file) and bool(_data_names(file))
+
+
+def point_to_master(path: Path, contents: Contents, request: Request) -> None:
+    """A data file has only some of the frames, and neither the mask nor the voltage."""
+    match = re.fullmatch(r"(.+)_data_\d{6}", path.stem)
+    if not match or request.role or request.settings.file.dataset:
+        return
+    if master := neighbour(path, f"{match[1]}_master.h5"):
+        raise InputError(
+            f"it is one part of a DECTRIS acquisition: open {master.name}. To read this part "
+            "alone, set file.dataset=entry/data/data"
+        )
+    contents.clues.warn(
+        f"this looks like one part of a DECTRIS acquisition: with {match[1]}_master.h5, open that"
+    )
 
 
 def _data_names(file: h5py.File) -> list[str]:
@@ -28,7 +53,10 @@ def _data_names(file: h5py.File) -> list[str]:
 
 def read_master(path: Path, file: h5py.File, request: Request) -> Contents:
     clues = Clues()
-    frames = Joined(_parts(file, request, clues))
+    datasets = _datasets(file, request, clues)
+    channels = _channel_names(file, datasets[0])
+    channel = _chosen_channel(channels, request)
+    frames = Joined([_channel_frames(dataset, channel, request) for dataset in datasets])
     original = value_tree(file["entry"])
     detector = lookup(original, "instrument", "detector")
     images, triggers = (lookup(detector, "detectorSpecific", n) for n in ("nimages", "ntrigger"))
@@ -40,9 +68,14 @@ def read_master(path: Path, file: h5py.File, request: Request) -> Contents:
     original["STEM Metadata"] = scan = _scan_description(path)
     clues.voltage(scan.get("High Tension"))
     clues.voltage(lookup(detector, "detectorSpecific", "photon_energy"))
+    clues.voltage(lookup(original, "instrument", "beam", "incident_energy"))
+    if len(channels) > 1 and request.settings.detector.channel is None:
+        clues.warn(f"of {', '.join(channels)}, the first is used: detector.channel picks another")
     _take_scan(contents, scan, max(frames.count, np.nan_to_num(expected)))
     contents.saturation = largest_count(lookup(detector, "saturation_value"), frames.dtype)
-    mask = file.get(f"{_DETECTOR}/detectorSpecific/pixel_mask")
+    homes = (f"{channels[channel]}_channel", "detectorSpecific", ".")
+    masks = (file.get(f"{_DETECTOR}/{home}/pixel_mask") for home in homes)
+    mask = next((mask for mask in masks if mask is not None), None)
     if mask is not None and mask.shape == frames.frame_shape and mask[()].any():
         contents.references["mask"] = mask[()] != 0
     return contents
@@ -56,18 +89,51 @@ def largest_count(stated: object, dtype: np.dtype) -> float | None:
     return min(limits, default=None)
 
 
-def _parts(file: h5py.File, request: Request, clues: Clues) -> list[FrameReader]:
-    parts: list[FrameReader] = []
+def _datasets(file: h5py.File, request: Request, clues: Clues) -> list[h5py.Dataset]:
+    parts: list[h5py.Dataset] = []
     for name in _data_names(file):
         dataset = file.get(name)
         if dataset is None:
             missing = getattr(file.get(name, getlink=True), "filename", name)
             report_short(f"{missing} is missing or unreadable", request, clues, held=len(parts))
             break
-        if dataset.ndim == 4 and dataset.shape[1] > 1:
-            raise InputError("files with several threshold channels are not supported")
-        parts.append(dataset_frames(dataset, request).frames)
+        parts.append(dataset)
     return parts
+
+
+def _channel_names(file: h5py.File, dataset: h5py.Dataset) -> list[str]:
+    """Of the thresholds, which lie along the second of four axes."""
+    count = dataset.shape[1] if dataset.ndim == 4 else 1
+    listed = file.get("entry/data/channel")
+    groups = [name for name in file.get(_DETECTOR, ()) if name.endswith("_channel")]
+    groups.sort(key=lambda name: (name.startswith("difference"), name))
+    for names in (
+        [] if listed is None else np.ravel(plain(listed[()])).tolist(),
+        [name.removesuffix("_channel") for name in groups],
+    ):
+        if len(names) == count:
+            return list(map(str, names))
+    return [f"threshold_{number + 1}" for number in range(count)]
+
+
+def _chosen_channel(names: list[str], request: Request) -> int:
+    wanted = request.settings.detector.channel or 0
+    index = wanted if isinstance(wanted, int) else [*names, wanted].index(wanted)
+    if index < len(names):
+        return index
+    if request.role and len(names) == 1:
+        return 0
+    raise InputError(
+        f"detector.channel={wanted} is not there. It holds {', '.join(names)}, counted from 0"
+    )
+
+
+def _channel_frames(dataset: h5py.Dataset, channel: int, request: Request) -> FrameReader:
+    if dataset.ndim < 4 or (dataset.shape[1] == 1 and not dataset.is_virtual):
+        return dataset_frames(dataset, request).frames
+    if dataset.is_virtual:
+        check_sources(dataset)
+    return Sliced(StoredDataset(dataset), [0, 2, 3], dataset.chunks, {1: channel})
 
 
 def _scan_description(master: Path) -> dict[str, Any]:

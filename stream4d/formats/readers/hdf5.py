@@ -8,11 +8,11 @@ import h5py
 
 from stream4d.formats.emd.layout import VERSION_ATTRIBUTE
 from stream4d.formats.plain import plain
-from stream4d.formats.readers import dectris, own, stempy
-from stream4d.formats.readers.clues import Axis, Clues, frames_come_first, lookup, number
-from stream4d.formats.readers.contents import Contents, Request, choose_array, used_axes
+from stream4d.formats.readers import dectris, gatan, nion, own, stempy
+from stream4d.formats.readers.clues import Axis, Clues, lookup, number
+from stream4d.formats.readers.contents import Contents, Request, choose_array
 from stream4d.formats.readers.hdf5_data import attributes, dataset_frames, value_tree
-from stream4d.formats.readers.hyperspy import hyperspy_clues
+from stream4d.formats.readers.hyperspy import describe_signal
 from stream4d.formats.readers.sliced import sliced_array
 from stream4d.model.errors import InputError
 
@@ -37,7 +37,11 @@ def read_hdf5(path: Path, request: Request) -> Contents:
                 return dectris.read_master(path, file, request)
             if stempy.EVENTS in file:
                 return stempy.read_sparse(file)
-        return _read_dataset(file, request)
+        if "ImageList" in file:
+            return gatan.read_dm5(file, request)
+        contents = _read_dataset(file, request)
+    dectris.point_to_master(path, contents, request)
+    return contents
 
 
 def _read_dataset(file: h5py.File, request: Request) -> Contents:
@@ -45,26 +49,24 @@ def _read_dataset(file: h5py.File, request: Request) -> Contents:
     dataset = file[name]
     group = file[name.rpartition("/")[0] or "/"]
     axes = _emd_axes(group, dataset)
-    # HyperSpy writes EMD with its axes reversed.
-    order = (3, 2, 1, 0) if frames_come_first(axes) else None
-    if _python_class(group) == "Probe" and dataset.ndim == 3:
+    if is_probe := _python_class(group) == "Probe" and dataset.ndim == 3:
         contents = sliced_array(dataset[0] if len(dataset) == 2 else dataset[..., 0])
     else:
-        contents = dataset_frames(dataset, request, order=order)
+        contents = dataset_frames(dataset, request)
+    contents.any_order = _python_class(group) != "DataCube"
+    contents.reverses = bool(axes)  # as HyperSpy writes EMD
     if note:
         contents.clues.warn(note)
     if "axis-0" in group:
         original = value_tree(group)
-        hyperspy_clues(contents.clues, original, dataset.shape)
+        describe_signal(contents, original, dataset.shape)
+    elif original := nion.properties(attributes(dataset).get("properties")):
+        nion.describe(contents, original, dataset.shape)
     else:
         original = value_tree(file)
         contents.metadata |= _paper_groups(file, name)
         _emd_clues(contents, file, name)
-        if axes:
-            shape = dataset.shape[::-1] if order else dataset.shape
-            used = used_axes(shape)
-            axes = axes[::-1] if order else axes
-            contents.clues.axes([axes[at] for at in used], [shape[at] for at in used])
+        contents.set_steps([] if is_probe else axes, dataset.shape)
         for holder in (attributes(dataset), lookup(original, *name.split("/")[:-1]), original):
             contents.clues.named_values(holder or {})
     contents.metadata["original"] = original

@@ -54,19 +54,16 @@ class _ChunkPerFrame:
         return self._dataset.frames(self._codec, first, count)
 
 
-def dataset_frames(
-    dataset: h5py.Dataset, request: Request, *, order: tuple[int, ...] | None = None
-) -> Contents:
+def dataset_frames(dataset: h5py.Dataset, request: Request) -> Contents:
     """A dataset's frames. Those stored in one piece are read past HDF5, whose lock is global."""
     if dataset.is_virtual:
-        _check_sources(dataset)
+        check_sources(dataset)
     offset = dataset.id.get_offset()
-    if offset is not None and order is None and _is_plain(dataset):
+    if offset is not None and _is_plain(dataset):
         source = FileBytes(Path(dataset.file.filename).absolute())
         return flat_array(source, offset, dataset.shape, dataset.dtype, request)
-    chunks = dataset.chunks or (dataset.shape if order else None)
-    contents = sliced_array(StoredDataset(dataset), chunks=chunks, order=order)
-    whole_frames = order is None and contents.frames.frame_shape == dataset.shape[-2:]
+    contents = sliced_array(StoredDataset(dataset), chunks=dataset.chunks)
+    whole_frames = len(contents.shape) < 5 and contents.frames.frame_shape == dataset.shape[-2:]
     if whole_frames and _is_plain(dataset) and (codec := frame_codec(dataset)):
         contents.frames = _ChunkPerFrame(dataset, codec, contents.frames)
     return contents
@@ -76,7 +73,7 @@ def _is_plain(dataset: h5py.Dataset) -> bool:
     return bool(dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype, logical=True))
 
 
-def _check_sources(dataset: h5py.Dataset) -> None:
+def check_sources(dataset: h5py.Dataset) -> None:
     """HDF5 would silently give zeros for the frames of a missing file."""
     folder = Path(dataset.file.filename).parent
     for name in {source.file_name for source in dataset.virtual_sources()} - {"."}:

@@ -8,7 +8,7 @@ import numpy as np
 import tifffile
 from PIL import Image
 
-from stream4d.formats.readers.contents import Contents, Request, split_shape
+from stream4d.formats.readers.contents import Contents, Request, split_shape, used_shape
 from stream4d.formats.readers.records import FileBytes, flat_array
 from stream4d.formats.readers.sliced import sliced_array
 from stream4d.model.errors import InputError
@@ -54,6 +54,7 @@ def read_tiff(path: Path, request: Request) -> Contents:
         else:
             scan_shape, count, frame_shape = split_shape(shape)
             contents = Contents(_Pages(path, count, frame_shape, dtype), scan_shape)
+            contents.shape = used_shape(shape)
         _describe(contents, tiff)
     return contents
 

@@ -13,7 +13,7 @@ import numpy as np
 from stream4d.formats.readers.clues import Clues
 from stream4d.formats.readers.contents import Contents, Request, choose_array, size_text
 from stream4d.formats.readers.records import FileBytes, count_records, flat_array
-from stream4d.formats.readers.sliced import ScatteredArray, sliced_array
+from stream4d.formats.readers.sliced import ScatteredArray, column_major, sliced_array
 from stream4d.model.errors import InputError
 
 _MAX_LOADED_BYTES = 2**29
@@ -45,13 +45,11 @@ def read_npy(path: Path, request: Request) -> Contents:
 
 def _uncompressed(path: Path, start: int, header: _Header, request: Request) -> Contents:
     offset = start + header.length
-    contents = flat_array(FileBytes(path), offset, header.shape, header.dtype, request)
     if not header.fortran:
-        return contents
+        return flat_array(FileBytes(path), offset, header.shape, header.dtype, request)
     if path.stat().st_size < offset + header.nbytes:
         raise InputError("it is cut short, and in Fortran order, so that no frame is whole")
-    array = ScatteredArray(path, offset, header.shape[::-1], header.dtype)
-    return sliced_array(array, chunks=array.shape, order=range(len(array.shape))[::-1])
+    return column_major(ScatteredArray(path, offset, header.shape[::-1], header.dtype))
 
 
 def read_npz(path: Path, request: Request) -> Contents:
@@ -72,6 +70,15 @@ def read_npz(path: Path, request: Request) -> Contents:
     contents.clues.named_values(values)
     contents.metadata["original"] = values
     return contents
+
+
+def zipped_array(
+    path: Path, archive: zipfile.ZipFile, member: str, request: Request
+) -> tuple[Contents, tuple[int, ...]]:
+    """The frames of an .npy file inside an archive, and the array's whole shape."""
+    with archive.open(member) as file:
+        header = _read_header(file)
+    return _member(path, archive, member, header, request), header.shape
 
 
 def _load(archive: zipfile.ZipFile, member: str) -> np.ndarray:
@@ -146,7 +153,8 @@ def read_raw(path: Path, request: Request) -> Contents:
     if given.shape is None or given.dtype is None:
         raise InputError(
             "raw binary data needs file.shape and file.dtype, "
-            'such as --set "file.shape=[64,64,128,128]" --set file.dtype=uint16'
+            'such as --set "file.shape=[64,64,128,128]" --set file.dtype=uint16. '
+            "An EMPAD's needs only scan.shape"
         )
     shape, dtype, source = given.shape, np.dtype(given.dtype), FileBytes(path)
     record_bytes = math.prod(shape[-2:]) * dtype.itemsize + given.gap_bytes

@@ -12,7 +12,16 @@ from typing import Protocol
 import numpy as np
 
 from stream4d.formats.readers.clues import Clues
-from stream4d.formats.readers.contents import Contents, FrameReader, Request, split_shape
+from stream4d.formats.readers.contents import (
+    Contents,
+    FrameReader,
+    Request,
+    Stored,
+    split_shape,
+    used_axes,
+    used_shape,
+)
+from stream4d.formats.readers.sliced import ScatteredArray
 from stream4d.model.errors import InputError
 from stream4d.model.limits import check_frame
 
@@ -118,5 +127,10 @@ def flat_array(
     check_frame(frame_shape, np.dtype(np.uint8) if dtype.kind == "b" else dtype)
     clues = Clues()
     record_bytes = math.prod(frame_shape) * dtype.itemsize + gap
-    count = count_records(source.size - offset + gap, record_bytes, request, clues, expected=count)
-    return Contents(Records(source, offset, count, frame_shape, dtype, gap), scan_shape, clues)
+    held = count_records(source.size - offset + gap, record_bytes, request, clues, expected=count)
+    frames = Records(source, offset, held, frame_shape, dtype, gap)
+    contents = Contents(frames, scan_shape, clues, shape=used_shape(shape))
+    if isinstance(source, FileBytes) and not gap and held == count:
+        array = ScatteredArray(source.path, offset, tuple(shape), dtype)
+        contents.stored = Stored(array, used_axes(shape))
+    return contents

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,20 +11,31 @@ from typing import Any
 import numpy as np
 
 from stream4d.formats.emd.blocks import release_pages
-from stream4d.formats.readers.contents import Contents, split_shape, used_axes
+from stream4d.formats.readers.contents import Contents, Stored, split_shape, used_axes, used_shape
 
 CACHE_BYTES = 2**28
+_MAPPED_BYTES = 2**24
 
 
 class Sliced:
     """The frames of `array`. `axes` lists up to two of the scan's axes, then the frame's two.
 
     Where one of the array's `chunks` spans several positions, the frames that it holds are kept,
-    so that a pass in raster order does not decompress it again for each of them.
+    so that a pass in raster order does not decompress it again for each of them. Any other
+    axis has length 1, or is held at the index that `picked` gives it.
     """
 
-    def __init__(self, array: Any, axes: Sequence[int], chunks: Sequence[int] | None) -> None:
+    def __init__(
+        self,
+        array: Any,
+        axes: Sequence[int],
+        chunks: Sequence[int] | None,
+        picked: Mapping[int, int] | None = None,
+    ) -> None:
+        if chunks is None and min(axes[-2:]) < max(axes[:-2], default=-1):
+            chunks = array.shape  # a frame is spread over the whole array
         self._array, self._axes, self._chunks = array, list(axes), chunks
+        self._picked = dict(picked or {})
         self._rows, self._cols, *frame_shape = self._as_4d(array.shape)
         self.frame_shape = (frame_shape[0], frame_shape[1])
         self.count = self._rows * self._cols
@@ -35,7 +46,7 @@ class Sliced:
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return Sliced, (self._array, self._axes, self._chunks)
+        return Sliced, (self._array, self._axes, self._chunks, self._picked)
 
     def read(self, first: int, count: int) -> np.ndarray:
         frames = np.empty((count, *self.frame_shape), self.dtype)
@@ -80,6 +91,8 @@ class Sliced:
 
     def _block(self, rows: slice, cols: slice) -> np.ndarray:
         index = [slice(None)] * len(self._array.shape)
+        for axis, at in self._picked.items():
+            index[axis] = slice(at, at + 1)
         for axis, window in zip(reversed(self._axes[:-2]), (cols, rows), strict=False):
             index[axis] = window
         block = np.asarray(self._array[tuple(index)])
@@ -94,14 +107,21 @@ def sliced_array(
     order = order or range(len(array.shape))
     shape = [array.shape[axis] for axis in order]
     axes = [order[axis] for axis in used_axes(shape)]
-    return Contents(Sliced(array, axes, chunks), split_shape(shape)[0])
+    frames = Sliced(array, axes[-4:], chunks, dict.fromkeys(axes[:-4], 0))
+    stored = Stored(array, axes, chunks)
+    return Contents(frames, split_shape(shape)[0], shape=used_shape(shape), stored=stored)
+
+
+def column_major(array: Any, chunks: Sequence[int] | None = None) -> Contents:
+    """An array that MATLAB or Fortran shows with its axes in the opposite order."""
+    return sliced_array(array, chunks=chunks, order=range(len(array.shape))[::-1])
 
 
 @dataclass(frozen=True)
 class ScatteredArray:
     """A C-ordered array in a file, for frames whose pixels do not lie together.
 
-    It is mapped one slab at a time, so that few of its pages count as the process's memory.
+    It is mapped a few slabs at a time, so that few of its pages count as the process's memory.
     """
 
     path: Path
@@ -112,8 +132,12 @@ class ScatteredArray:
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
         block = np.empty(np.broadcast_to(0, self.shape)[index].shape, self.dtype)
         slab_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize
+        slabs = range(self.shape[0])[index[0]]
+        together = max(1, _MAPPED_BYTES // slab_bytes)
         with self.path.open("rb") as file:
-            for at, slab in enumerate(range(self.shape[0])[index[0]]):
-                offset = self.offset + slab * slab_bytes
-                block[at] = np.memmap(file, self.dtype, "r", offset, self.shape[1:])[index[1:]]
+            for at in range(0, len(slabs), together):
+                offset = self.offset + slabs[at] * slab_bytes
+                shape = (min(together, len(slabs) - at), *self.shape[1:])
+                mapped = np.memmap(file, self.dtype, "r", offset, shape)
+                block[at : at + together] = mapped[:, *index[1:]]
         return block

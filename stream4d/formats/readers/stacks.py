@@ -21,6 +21,7 @@ from stream4d.model.limits import check_frame
 
 _MRC_TYPES = {0: "u1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
 _MRC_HEADER_BYTES = 1024
+_IMOD_STAMP = 1146047817
 _SEQ_MAGIC = 0xFEED
 _SEQ_HALF = re.compile(r"(.+)_(Top|Bottom)(_[\d.-]+)?\.seq", re.IGNORECASE)
 
@@ -49,6 +50,8 @@ def read_mrc(path: Path, request: Request) -> Contents:
     if header["mode"] not in _MRC_TYPES or min(*shape, header["extended_bytes"] + 1) < 1:
         raise InputError(f"it is not an MRC file of real numbers (its mode is {header['mode']})")
     dtype, source = np.dtype(order + _MRC_TYPES[header["mode"]]), FileBytes(path)
+    if header["mode"] == 0 and _has_signed_bytes(head, order):
+        dtype = np.dtype(np.int8)
     offset = _MRC_HEADER_BYTES + header["extended_bytes"]
     # Direct Electron's references leave a number near 32,766 where the section count belongs.
     if 32760 <= shape[0] < 2**15 and source.size == offset + shape[1] * shape[2] * dtype.itemsize:
@@ -58,7 +61,16 @@ def read_mrc(path: Path, request: Request) -> Contents:
     stem, marker, _ = path.stem.rpartition("_movie")
     if marker and (info := neighbour(path, f"{stem}_info.txt")):
         header["info"] = _direct_electron_info(info, contents)
+    elif header["mx"] > 0 and (size := header["cell_x"] / header["mx"]) not in (0, 1):
+        contents.clues.pixel_size([(size, "Å")])
     return contents
+
+
+def _has_signed_bytes(head: bytes, order: str) -> bool:
+    """MRC2014 made bytes signed. IMOD has a flag for it, and older files mean unsigned."""
+    (version,) = struct.unpack_from(f"{order}i", head, 108)
+    stamp, flags = struct.unpack_from(f"{order}2i", head, 152)
+    return bool(flags & 1) if stamp == _IMOD_STAMP else 20140 <= version < 21000
 
 
 def _direct_electron_info(path: Path, contents: Contents) -> dict[str, str]:
@@ -74,8 +86,9 @@ def _direct_electron_info(path: Path, contents: Contents) -> dict[str, str]:
     clues.pixel_size(steps("Diffraction Pixel Size {}", "1/nm"))
     if info.get("Scan - Enable") != "Enable":
         return info
-    if info.get("Scan - Type", "Raster") != "Raster":
-        raise InputError(f"its scan is of the type {info['Scan - Type']}; only rasters are read")
+    if (kind := info.get("Scan - Type", "Raster")) not in ("Raster", "Serpentine"):
+        raise InputError(f"its scan is of the type {kind}; only rasters and serpentines are read")
+    clues.take("scan.order", "serpentine" if kind == "Serpentine" else None)
     clues.step(steps("Specimen Pixel Size {} (nanometers)", "nm"))
     size = "Scan - ROI Size" if info.get("Scan - ROI Enable") == "Enable" else "Scan - Size"
     rows, cols = (number(info.get(f"{size} {axis}")) for axis in "YX")
@@ -128,7 +141,7 @@ def read_seq(path: Path, request: Request) -> Contents:
     if half and request.settings.file.join_halves:
         top, bottom = (_read_sequence(_half(path, half[1], n), request) for n in ("Top", "Bottom"))
         contents.frames = _Halves(top.frames, bottom.frames)
-        contents.scan_shape = None
+        contents.scan_shape, contents.shape, contents.stored = None, (), None
     elif half:
         contents.clues.warn("this is half of each Celeritas frame: set file.join_halves=true")
         return contents

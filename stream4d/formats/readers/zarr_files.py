@@ -12,7 +12,7 @@ from zarr.storage import LocalStore, ZipStore
 
 from stream4d.formats.readers.clues import lookup
 from stream4d.formats.readers.contents import Contents, Request, choose_array
-from stream4d.formats.readers.hyperspy import hyperspy_clues
+from stream4d.formats.readers.hyperspy import describe_signal
 from stream4d.formats.readers.sliced import sliced_array
 from stream4d.model.errors import InputError
 
@@ -40,10 +40,10 @@ def read_zarr(path: Path, request: Request) -> Contents:
     parts = name.split("/") if name else []
     group = lookup(tree, *parts[:-1])
     if "axis-0" in group:
-        hyperspy_clues(contents.clues, group, array.shape)
+        describe_signal(contents, group, array.shape)
     elif len(group.get("_sampling", ())) == len(array.shape):
         units = [lookup(group, "_units", str(axis)) for axis in range(len(array.shape))]
-        contents.clues.axes(list(zip(group["_sampling"], units, strict=True)), array.shape)
+        contents.set_steps(list(zip(group["_sampling"], units, strict=True)), array.shape)
     for holder in (lookup(tree, *parts), group):
         contents.clues.named_values(holder if isinstance(holder, dict) else {})
     return contents
