@@ -1,6 +1,8 @@
 """The dashboard in Chromium, as an operator uses it."""
 
 import contextlib
+import os
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -19,6 +21,11 @@ expect.set_options(timeout=1000 * PATIENCE_SECONDS / 4)
 _PIXELS = """name => {
     const source = Bokeh.documents[0].get_model_by_name(name + "_pixels");
     return source && [source.data.image[0].shape, Array.from(source.data.image[0])];
+}"""
+_CURVE = """key => {
+    const pane = document.querySelector(`figure[data-key="${key}"]`)?.id;
+    const plot = pane && Bokeh.documents[0].get_model_by_name(pane).children[0];
+    return Array.from(plot?.renderers[0].data_source.data.y0 ?? []);
 }"""
 
 
@@ -92,6 +99,16 @@ class Page:
         shape, values = wait_for(lambda: self.page.evaluate(_PIXELS, pane))
         return np.array(values, np.uint32).view(np.uint8).reshape(*shape, 4)
 
+    def curve(self, key):
+        """The known values of a chart's first curve."""
+        values = np.array(self.page.evaluate(_CURVE, key), float)
+        return values[np.isfinite(values)]
+
+    def shot(self, name, **options):
+        """Save a screenshot to look at, if STREAM4D_SCREENSHOTS names a folder."""
+        if folder := os.environ.get("STREAM4D_SCREENSHOTS"):
+            self.page.screenshot(path=Path(folder, f"{name}.png"), **options)
+
     def until(self, pane, condition):
         wait_for(lambda: condition(self.pixels(pane)), f"the pixels of {pane}")
         return self.pixels(pane)
@@ -141,6 +158,8 @@ class Page:
     def fits(self):
         """Whether nothing scrolls, and no control is pushed out of its box."""
         return self.page.evaluate("""() =>
-            [...document.querySelectorAll("html, #screen, header, .tools, .row, #controls")].every(
+            [...document.querySelectorAll(
+                "html, #screen, header, #session, .tools, .row, #controls"
+            )].every(
                 box => box.scrollWidth <= box.clientWidth + 1
                     && box.scrollHeight <= box.clientHeight + 1)""")

@@ -4,13 +4,14 @@ import itertools
 import math
 from typing import Any, Literal
 
-from stream4d.live.monitor import Monitor, detector_change
+from stream4d.live.monitor import detector_change
 from stream4d.live.provisional.dpc import Orientation
 from stream4d.live.roles import Role
 from stream4d.model.errors import InputError
 from stream4d.model.setup import Setup
 from stream4d_dashboard.app import shapes
 from stream4d_dashboard.app.draft import Draft
+from stream4d_dashboard.app.form_actions import FormActions
 from stream4d_dashboard.app.pane import Pane
 from stream4d_dashboard.app.selection import Selection
 from stream4d_dashboard.app.viewer import USUAL_MAP, Viewer
@@ -23,25 +24,28 @@ Shares = list[float]
 
 class Actions:
     def __init__(self, viewer: Viewer) -> None:
-        self._viewer = viewer
+        self._viewer, self._form_actions = viewer, FormActions(viewer)
         self._grabbed: shapes.Shape | None = None
         self._panned_from: Window | None = None
 
     def perform(self, name: str, arguments: list[Any]) -> None:
-        if name.startswith("_") or name == "perform" or not hasattr(self, name):
+        owner = self if hasattr(self, name) else self._form_actions
+        if name.startswith("_") or name == "perform" or not hasattr(owner, name):
             raise InputError(f"there is no action {name!r:.40}")
-        getattr(self, name)(*arguments)
+        getattr(owner, name)(*arguments)
 
     def open_tab(self, name: str) -> None:
         """A stage's chief map and pattern go to the large views."""
         viewer = self._viewer
-        viewer.tab, viewer.page = name, 0
+        viewer.tab, viewer.page, viewer.panel, viewer.form.refusal = name, 0, "", ""
         if not name:
             self.show("real", USUAL_MAP)
         viewer.diffraction.choose("pattern")
         if viewer.gallery and name in viewer.gallery.scene.stages:
             for figure in reversed(viewer.gallery.stage(name)):
-                self.enlarge(figure.key)
+                # Beside an orientation map belongs the pattern that was indexed.
+                if not figure.key.startswith("orientation_poles_"):
+                    self.enlarge(figure.key)
 
     def turn_page(self, page: int) -> None:
         self._viewer.page = int(page)
@@ -61,7 +65,7 @@ class Actions:
     def enlarge(self, key: str) -> None:
         figure = self._viewer.gallery and self._viewer.gallery.find(key)
         if isinstance(figure, Picture):
-            self.show(figure.space, key)
+            self.show("real" if figure.space == "real" else "diffraction", key)
 
     def set_log(self, pane: str, log: bool) -> None:
         self._pane(pane).set_contrast(log=bool(log))
@@ -87,6 +91,8 @@ class Actions:
 
     def select(self, start: Shares, end: Shares, done: bool) -> None:
         viewer = self._viewer
+        if not isinstance(viewer.real.figure, Picture):
+            return
         rows, cols = zip(viewer.real.cell(start), viewer.real.cell(end), strict=True)
         viewer.box = min(rows), max(rows) + 1, min(cols), max(cols) + 1
         if done:
@@ -148,7 +154,7 @@ class Actions:
         viewer = self._viewer
         if viewer.threshold is not None:
             if viewer.is_live:
-                self._monitor().set_disk_threshold(viewer.threshold)
+                self._viewer.monitor.set_disk_threshold(viewer.threshold)
             else:
                 self._draft("disks", {"disks.threshold": viewer.threshold})
 
@@ -160,7 +166,7 @@ class Actions:
 
     def keep_orientation(self) -> None:
         chosen = self._viewer.shown_orientation
-        self._monitor().set_orientation(chosen.rotation_deg, chosen.flip)
+        self._viewer.monitor.set_orientation(chosen.rotation_deg, chosen.flip)
         scans = "this scan and the next" if self._viewer.moving else "the next scans"
         self._viewer.tell(f"{scans} will use this rotation and mirror")
 
@@ -173,7 +179,7 @@ class Actions:
             else {}
         )
         if "rotation_deg" in kept and (not tried or kept["rotation_deg"] == tried.rotation_deg):
-            self._monitor().set_orientation(None, None)
+            self._viewer.monitor.set_orientation(None, None)
 
     def set_reference(self, from_selection: bool) -> None:
         """Compute the strain again: against the selection, or else the scan's median."""
@@ -194,7 +200,7 @@ class Actions:
     def take_next_scan_as(self, kind: Literal["dark", "probe", "standard", ""]) -> None:
         if kind not in ("dark", "probe", "standard", ""):
             raise InputError(f"a scan cannot serve as {kind!r:.40}")
-        self._monitor().take_next_scan_as(Role(kind, self._viewer.material) if kind else None)
+        self._viewer.monitor.take_next_scan_as(Role(kind, self._viewer.material) if kind else None)
 
     def set_material(self, material: str) -> None:
         self._viewer.material = material
@@ -203,11 +209,6 @@ class Actions:
 
     def _pane(self, name: str) -> Pane:
         return {"real": self._viewer.real, "diffraction": self._viewer.diffraction}[name]
-
-    def _monitor(self) -> Monitor:
-        if not self._viewer.feed:
-            raise InputError("there is no camera")
-        return self._viewer.feed.monitor
 
     def _setup(self) -> Setup:
         if not (setup := self._viewer.subject and self._viewer.subject.setup):
@@ -226,7 +227,7 @@ class Actions:
     def _set_detector(self, name: str, shape: shapes.Shape | None) -> None:
         setting = shape and shapes.as_setting(shape, self._setup().beam.origin)
         if self._viewer.is_live:
-            self._monitor().set_detector(name, setting)
+            self._viewer.monitor.set_detector(name, setting)
             if self._viewer.scan and not self._viewer.scan.recording:
                 self._viewer.tell("the frames are not recorded, so only new positions will show it")
         else:

@@ -2,12 +2,13 @@
 
 from markupsafe import Markup
 
-from stream4d.model.data import DiffractionSlice, RealSlice
+from stream4d.model.data import DiffractionSlice, PointList, RealSlice
 from stream4d_dashboard.app import shapes
 from stream4d_dashboard.app.pane import Pane
 from stream4d_dashboard.app.viewer import Viewer
 from stream4d_dashboard.app.widgets import button, field, group, menu, remark, slider
 from stream4d_dashboard.figures.colours import Contrast, can_be_log
+from stream4d_dashboard.figures.crystals import is_rgb
 from stream4d_dashboard.figures.kinds import Picture
 from stream4d_dashboard.figures.looks import look_of
 from stream4d_dashboard.figures.markup import NOTHING, html, join
@@ -59,9 +60,10 @@ def _shown_key(pane: Pane) -> str:
 def _choices(viewer: Viewer, pane: Pane, kind: type) -> dict[str, str]:
     results = viewer.gallery.results if viewer.gallery else {}
     choices = {
-        name if result.data.ndim == 2 else f"{name}:0": look_of(name).title
+        name if result.data.ndim == 2 or is_rgb(result) else f"{name}:0": look_of(name).title
         for name, result in results.items()
-        if isinstance(result, kind)
+        if (DiffractionSlice if look_of(name).apart else type(result)) is kind
+        and not isinstance(result, PointList)
     }
     return choices | ({pane.figure.key: pane.figure.title} if pane.figure else {})
 
@@ -69,7 +71,7 @@ def _choices(viewer: Viewer, pane: Pane, kind: type) -> dict[str, str]:
 def _contrast(pane: Pane) -> Markup:
     picture = pane.figure if isinstance(pane.figure, Picture) else None
     free = bool(picture and can_be_log(picture))
-    scaled = bool(picture and picture.colours != "labels")
+    scaled = bool(picture and picture.colours not in ("labels", "rgb"))
     log, name, chosen = free and pane.scale.log, pane.name, pane.contrast
     changed = pane.is_zoomed or chosen != Contrast()
     return group(

@@ -5,6 +5,7 @@ from typing import Any
 
 from stream4d.finalize.rerun import Revision, prepare_rerun, save_revision
 from stream4d_dashboard import write_report
+from stream4d_dashboard.app.amendments import renew_index
 from stream4d_dashboard.app.background import Background
 from stream4d_dashboard.app.library import subject_of
 from stream4d_dashboard.app.subject import Subject
@@ -36,7 +37,7 @@ class Draft:
             self._wanted = saved.stamp, len(self.changes)
             self._job.request(self._wanted, partial(self._revise, saved, list(self.changes)))
             if self.saving and self._computed and self._job.value and not self._job.error:
-                self._saver.request(True, partial(save_revision, self._job.value[0], write_report))
+                self._saver.request(True, partial(_save, self._job.value[0]))
         return self._job.value[1] if self._job.value else saved
 
     def _revise(self, saved: Subject, changes: list[dict[str, Any]]) -> tuple[Revision, Subject]:
@@ -59,3 +60,8 @@ class Draft:
     def change(self, change: dict[str, Any]) -> None:
         self.changes.append(change)
         self._wanted = None
+
+
+def _save(revision: Revision) -> None:
+    save_revision(revision, write_report)
+    renew_index(revision.path.parent)

@@ -16,6 +16,7 @@ from stream4d_dashboard.figures.markup import NOTHING, clipped, html, join, numb
 from stream4d_dashboard.figures.summary import shape_text
 
 _LOW_DISK_BYTES = 5e9
+_MOST_IN_MENU = 300
 _ROLES = {
     "dark": ("Dark", "detector.dark", "Blank the beam. Its mean is subtracted from later scans"),
     "probe": ("Probe", "probe.file", "Scan vacuum. Later scans find their disks with it"),
@@ -43,6 +44,8 @@ def status_bar(viewer: Viewer) -> Markup:
         if scan := status.scan:
             title, share = scan.scan_id, scan.frames_received / scan.frames_expected
             detail = f"{shape_text(scan.scan_shape)} · {status.source}"
+            if scan.preview and not scan.preview.has_shape:
+                detail, share = f"no scan shape: give one under Settings · {status.source}", 0.0
         metrics = _live_metrics(status)
     elif viewer.subject:
         scene, stats = viewer.subject.scene, viewer.subject.scene.stats
@@ -64,6 +67,8 @@ def _connection(status: Status) -> tuple[str, str]:
     if status.state != "listening":
         return status.state.capitalize(), "idle"
     if status.scan and status.scan.running:
+        if status.scan.preview and status.connected:
+            return "Previewing", "warn"
         return ("Scanning", "live") if status.connected else ("Camera lost", "bad")
     return ("Connected", "good") if status.connected else ("No camera", "warn")
 
@@ -78,6 +83,13 @@ def _live_metrics(status: Status) -> dict[str, tuple[str, bool]]:
             "Backlog": (f"{scan.backlog:,}", _is_behind(scan)),
             **_losses(scan.frames_lost, scan.messages_rejected),
         }
+        if preview := scan.preview:
+            metrics = {
+                **({"Frames": metrics["Frames"]} if preview.has_shape else {}),
+                **({"Passes": (f"{preview.passes:,}", False)} if preview.has_shape else {}),
+                "Frames/s": metrics["Frames/s"],
+                "Dropped": (f"{preview.frames_dropped:,}", preview.frames_dropped > 0),
+            }
     free = status.free_bytes
     text = "–" if free is None else f"{number(free / 1e9)} GB"
     return metrics | {"Disk free": (text, free is not None and free < _LOW_DISK_BYTES)}
@@ -103,11 +115,10 @@ def _duration(seconds: float | None) -> str:
 
 def camera_buttons(viewer: Viewer) -> Markup:
     """What the next scan is for, and the settings to take away."""
-    link = '<a class="button" href="settings.toml{}" download title="{}">Settings ↓</a>'
     if not viewer.live_state:
         name = viewer.subject and viewer.subject.path.name
-        download = html(link, f"?scan={quote(name)}", "This scan's, as TOML") if name else NOTHING
-        return html('<div id="camera">{}</div>', download)
+        query = f"?scan={quote(name, errors='replace')}" if name else None
+        return html('<div id="camera">{}</div>', _panel_buttons(viewer, query, "This scan's"))
     armed, buttons = viewer.live_state.status.next_role, []
     for kind, (label, setting, tip) in _ROLES.items():
         section, key = setting.split(".")
@@ -117,8 +128,21 @@ def camera_buttons(viewer: Viewer) -> Markup:
         buttons.append(button(label, order, on=kind == armed, tip=tip))
     materials = {name: name for name in (*STANDARDS, AMORPHOUS)}
     buttons.append(menu("Material", ("set_material",), materials, viewer.material))
-    download = html(link, "", "The current settings as TOML, for --config")
-    return html('<div id="camera">{}{}{}</div>', remark("Next scan as"), group(*buttons), download)
+    parts = [remark("Next scan as"), group(*buttons), _panel_buttons(viewer, "", "The current")]
+    return html('<div id="camera">{}</div>', join(parts))
+
+
+def _panel_buttons(viewer: Viewer, query: str | None, whose: str) -> Markup:
+    """With no `query` there are no settings to download."""
+    settings, scans = (
+        button(name.capitalize(), ("open_panel", "" if on else name), on=on, style="opener")
+        for name, on in ((name, viewer.panel == name) for name in ("settings", "scans"))
+    )
+    link = (
+        '<a class="button" href="settings.toml{}" download aria-label="Settings as TOML" '
+        'title="{} settings as TOML, for --config">↓</a>'
+    )
+    return group(settings, NOTHING if query is None else html(link, query, whose)) + scans
 
 
 def own_progress(viewer: Viewer) -> Progress | None:
@@ -162,7 +186,8 @@ def tabs(viewer: Viewer) -> Markup:
 
 def scan_chooser(viewer: Viewer) -> Markup:
     options = {"": "Follow the camera"} if viewer.feed else {}
-    options |= {path.name: path.name for path in viewer.library.paths()}
+    options |= {path.name: path.name for path in viewer.library.paths()[:_MOST_IN_MENU]}
+    options |= {viewer.chosen.name: viewer.chosen.name} if viewer.chosen else {}
     parts = [menu("Scan", ("open_scan",), options, viewer.chosen.name if viewer.chosen else "")]
     if viewer.feed and viewer.chosen:
         parts.insert(0, button("Back to live", ("open_scan", ""), style="strong"))

@@ -4,10 +4,11 @@ import contextlib
 import dataclasses
 import os
 import time
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
+from stream4d.finalize.catalog import ScanEntry, list_scans
 
 from stream4d.engine.frames import ElectronReader, RawReader, has_raw_frames, raw_frames_of
 from stream4d.finalize.steps.file import read_record
@@ -21,10 +22,12 @@ from stream4d.model.data import PointListArray
 from stream4d.model.errors import InputError
 from stream4d.model.record import ScanRecord
 from stream4d.model.setup import Setup
+from stream4d_dashboard.app.amendments import Amender
+from stream4d_dashboard.app.background import Background
 from stream4d_dashboard.app.subject import Subject
 from stream4d_dashboard.scene import scene_of
 
-_MOST_LISTED = 300
+_MOST_LISTED = 2000
 _LISTING_SECONDS = 5.0
 _PIXELS_AT_ONCE = 2**24
 
@@ -34,6 +37,16 @@ class Library:
         self.folder, self._first = folder, first
         self._listed: tuple[int, float] = (0, -_LISTING_SECONDS)
         self._paths: list[Path] = []
+        self._cif_files: list[str] = []
+        self._entries: Background[list[ScanEntry]] = Background()
+        self.amender = Amender()
+
+    def entries(self) -> list[ScanEntry] | None:
+        """The folder's scans in brief, newest first. None until they have been read."""
+        self.paths()
+        state = self._listed, self.amender.running
+        self._entries.request(state, partial(list_scans, self.folder), share=0.2)
+        return [] if self._entries.error else self._entries.value
 
     def paths(self) -> list[Path]:
         """Newest first. Links are left out, as they may lead out of the folder."""
@@ -42,12 +55,19 @@ class Library:
             # Some file systems keep a folder's time coarsely, or not at all.
             if changed != self._listed[0] or now - self._listed[1] > _LISTING_SECONDS:
                 with os.scandir(self.folder) as entries:
-                    scans = [e for e in entries if e.name.endswith(".emd") and _is_own(e)]
+                    files = list(filter(_is_own, entries))
+                scans = [entry for entry in files if entry.name.endswith(".emd")]
+                self._cif_files = sorted(e.name for e in files if e.name.lower().endswith(".cif"))
                 scans.sort(key=lambda entry: -entry.stat().st_mtime)
                 self._paths = [Path(entry) for entry in scans[:_MOST_LISTED]]
                 self._listed = changed, now
         unlisted = [self._first] if self._first and self._first not in self._paths else []
         return self._paths + unlisted
+
+    def cif_files(self) -> list[str]:
+        """The names of those in the folder."""
+        self.paths()
+        return self._cif_files
 
     def named(self, name: str) -> Path:
         for path in self.paths():
@@ -106,7 +126,8 @@ def subject_of(
     """An `unsaved` record's disks are kept at hand, as the file does not have them."""
     setup = unpack_setup(record.setup) if record.setup else None
     frames = FileFrames(path, record, setup, keep_peaks=unsaved)
-    return Subject(path, scene_of(record), setup, frames, stamp)
+    indexed = frames.indexed if "orientation_hkl" in record.results else None
+    return Subject(path, scene_of(record), setup, frames, stamp, indexed=indexed)
 
 
 class FileFrames:
@@ -146,6 +167,10 @@ class FileFrames:
         starts = table.offsets[positions]
         counts = table.offsets[positions + 1] - starts
         return Points(np.array(table.data[Points.row_numbers(starts, counts)]), counts)
+
+    def indexed(self, position: int) -> np.ndarray:
+        table = self._table("orientation_hkl")
+        return np.array(table[divmod(position, table.scan_shape[1])])
 
     def _table(self, name: str) -> PointListArray:
         with Results(self._path) as results:

@@ -10,14 +10,15 @@ from stream4d.live.provisional.patterns import disks_at_threshold, radial_mean
 from stream4d.model.calibration import Calibration
 from stream4d.model.data import DiffractionSlice
 from stream4d.model.setup import Setup
-from stream4d_dashboard.app import controls, header, shapes, tiles
+from stream4d_dashboard.app import controls, header, mode, panels, shapes, tiles
 from stream4d_dashboard.app.pane import Drawing, Pane
 from stream4d_dashboard.app.subject import Subject
 from stream4d_dashboard.app.viewer import Viewer
 from stream4d_dashboard.app.widgets import button, group, remark
+from stream4d_dashboard.figures.crystals import verdict_at
 from stream4d_dashboard.figures.gallery import Gallery
 from stream4d_dashboard.figures.kinds import Chart, Figure, Picture
-from stream4d_dashboard.figures.looks import CENTRED
+from stream4d_dashboard.figures.looks import TRACES
 from stream4d_dashboard.figures.markup import NOTHING, html, stage_summary
 from stream4d_dashboard.figures.summary import stage_values
 
@@ -56,7 +57,8 @@ class Screen:
             for make in (
                 *(header.status_bar, header.camera_buttons, header.tabs, header.scan_chooser),
                 *(header.alerts, header.notice, controls.real_tools, controls.diffraction_tools),
-                *(controls.control_card, controls.draft_bar),
+                *(controls.control_card, controls.draft_bar, mode.switch, mode.welcome),
+                *(panels.panel, panels.offer, panels.amendment_bar),
             )
         ]
         elements += [controls.readout(viewer.real), controls.readout(viewer.diffraction)]
@@ -85,7 +87,7 @@ class Screen:
             marks.append(shapes.draw_region(reference, pane.window, "reference"))
         if region := viewer.box or (viewer.selection and viewer.selection.region):
             marks.append(shapes.draw_region(region, pane.window, "selection"))
-        overlay = shapes.layer(pane.window, *marks) if figure else NOTHING
+        overlay = shapes.layer(pane.window, *marks) if isinstance(figure, Picture) else NOTHING
         return pane.markup(overlay, empty=self._why_empty())
 
     def _why_empty(self) -> str:
@@ -96,7 +98,7 @@ class Screen:
             return "There are no scans in this folder."
         if viewer.scan:
             return "Looking at the first frames…" if viewer.scan.running else "No frames came."
-        return f"Waiting for a scan from {viewer.live_state.status.source}"
+        return ""
 
     def _diffraction(self) -> Markup:
         viewer, pane = self._viewer, self._viewer.diffraction
@@ -109,9 +111,18 @@ class Screen:
             figure, peaks = self._pattern(subject, gallery)
         pane.show(figure, self.pixels, moving=viewer.changing)
         marks = []
-        if isinstance(figure, Picture) and subject.setup and _is_as_recorded(figure, subject):
-            marks.append(shapes.draw_detector(viewer.shape_of(viewer.active_detector), pane.window))
-            marks.append(shapes.draw_disks(peaks, (subject.setup.beam.radius or 3.0) + 1))
+        if subject.setup and subject.is_on_detector(figure):
+            if viewer.panel == "settings":
+                origin = viewer.form.origin or subject.setup.beam.origin
+                marks.append(shapes.draw_origin(origin, pane.window))
+            else:
+                detector = viewer.shape_of(viewer.active_detector)
+                marks.append(shapes.draw_detector(detector, pane.window))
+            radius = (subject.setup.beam.radius or 3.0) + 1
+            marks.append(shapes.draw_disks(peaks, radius))
+            spots = viewer.selection.indexed if viewer.selection else None
+            if spots is not None and figure and figure.key == "pattern":
+                marks.append(shapes.draw_indices(spots, radius, pane.window))
         return pane.markup(shapes.layer(pane.window, *marks) if figure else NOTHING)
 
     def _find(self, gallery: Gallery, key: str) -> Figure | None:
@@ -147,11 +158,15 @@ class Screen:
         elif latest:
             title, frame, peaks = "Latest pattern", latest.frame, latest.peaks
             note = "row {}, column {}".format(*divmod(latest.position, subject.scene.scan_shape[1]))
+            note = note if subject.has_shape else "no scan shape"
         else:
             return mean, None
         if subject.setup and subject.finds_disks and (not selection or selection.size == 1):
             peaks = self._disks(frame, peaks, subject.setup)
             note += f" · {len(peaks)} disk{'s' * (len(peaks) != 1)}"
+        if selection and selection.indexed is not None:
+            indexed_as = verdict_at(subject.scene, selection.region[0], selection.region[2])
+            note = " · ".join(filter(None, [note, indexed_as]))
         picture = gallery.picture("pattern", DiffractionSlice(frame, units))
         return replace(picture, title=title, note=note), peaks
 
@@ -182,6 +197,9 @@ class Screen:
             self._tiled, self._drawn_at = path, dict.fromkeys(PANES, -np.inf)
         take_turns = viewer.changing
         behind = [pane for pane, figure in wanted.items() if take_turns and pane.is_behind(figure)]
+        shapeless = viewer.subject and not viewer.subject.has_shape
+        prompt = [f for f in shown if f.key in TRACES or (shapeless and isinstance(f, Chart))]
+        behind = [pane for pane in behind if wanted[pane] not in prompt]
         ages = {pane: now - self._drawn_at[pane.name] for pane in behind}
         oldest = sorted(behind, key=ages.__getitem__, reverse=True)
         due = [pane for pane in oldest[:1] if ages[pane] > _SMALL_SECONDS]
@@ -207,7 +225,7 @@ class Screen:
         subject, pattern = self._viewer.subject, self._viewer.diffraction.figure
         if not subject or not subject.setup or not self._viewer.gallery:
             return None
-        if not isinstance(pattern, Picture) or not _is_as_recorded(pattern, subject):
+        if not subject.is_on_detector(pattern):
             pattern = self._viewer.gallery.find("dp_mean")
         if not isinstance(pattern, Picture):
             return None
@@ -230,7 +248,8 @@ class Screen:
         report, progress = stages[viewer.tab], header.own_progress(viewer)
         if report and not progress:
             figures = gallery.stage(viewer.tab) if report.status == "done" else []
-            return figures, stage_summary(report, stage_values(gallery.scene, viewer.tab))
+            about = stage_summary(report, stage_values(gallery.scene, viewer.tab))
+            return figures, about + panels.stage_request(viewer, viewer.tab, report)
         if report:
             return [], stage_summary(report, report.values)
         share = progress.fraction if progress and progress.step == viewer.tab else 0
@@ -247,8 +266,3 @@ def _profile_chart(pattern: Picture, setup: Setup, calibration: Calibration) -> 
     label, note = "q (Å⁻¹)" if size else "radius (px)", pattern.title.lower()
     log = pattern.log and bool((mean > 0).any())
     return Chart("radial", "Radial profile", q, {"": mean}, label, pattern.units, log, note=note)
-
-
-def _is_as_recorded(picture: Picture, subject: Subject) -> bool:
-    """Whether a picture is on the detector's own grid, so that detectors can be drawn on it."""
-    return picture.extent == subject.scene.frame_shape and picture.key not in CENTRED

@@ -1,5 +1,7 @@
 """The position or region that a viewer has chosen."""
 
+import numpy as np
+
 from stream4d.live.provisional.region import RegionAverage
 from stream4d_dashboard.app.subject import Subject
 from stream4d_dashboard.figures.kinds import Window
@@ -12,6 +14,8 @@ class Selection(RegionAverage):
         super().__init__(region, subject.scene.scan_shape, subject.scene.frame_shape)
         self._disks = _disk_source(subject)
         self._complete_for: Subject | None = None
+        self._passes = 0
+        self.indexed: np.ndarray | None = None
 
     def gather(self, subject: Subject) -> None:
         if subject is self._complete_for:
@@ -19,6 +23,12 @@ class Selection(RegionAverage):
         if self._disks != (disks := _disk_source(subject)):
             self._disks = disks
             self.forget_disks()
+        if subject.preview and subject.preview.passes != self._passes:
+            self._passes = subject.preview.passes
+            self.restart()
+        top, _, left, _ = self.region
+        position = top * subject.scene.scan_shape[1] + left
+        self.indexed = subject.indexed(position) if subject.indexed and self.size == 1 else None
         if not self.update(subject.frames):
             self._complete_for = subject
 

@@ -7,6 +7,7 @@ import numpy as np
 from markupsafe import Markup
 
 from stream4d.model.setup import Setup
+from stream4d_dashboard.figures.crystals import miller
 from stream4d_dashboard.figures.kinds import Window
 from stream4d_dashboard.figures.markup import NOTHING, html, join
 
@@ -17,7 +18,7 @@ Point = tuple[float, float]
 KINDS = ("circle", "annulus", "segment", "rectangle")
 _RADII: tuple[str, ...] = ("outer", "inner", "radius")
 _LEAST, _LARGEST = 0.5, 1e5
-_MOST_DISKS = 2000
+_MOST_DISKS, _MOST_INDICES = 2000, 200
 
 
 def new_shape(kind: str, setup: Setup) -> Shape:
@@ -74,6 +75,27 @@ def draw_disks(peaks: np.ndarray | None, radius: float) -> Markup:
     return html('<path class="disks" data-count="{}" d="{}"/>', len(peaks), path)
 
 
+def draw_indices(spots: np.ndarray, radius: float, window: Window) -> Markup:
+    """A cross where the lattice puts each reflection, and its hkl above it."""
+    size = max(window[1] - window[0], window[3] - window[2]) / 42
+    template = (
+        '<g class="hkl {}"><path d="M{}m-{arm} 0h{width}m-{arm} -{arm}v{width}"/>'
+        '<text x="{:.2f}" y="{:.2f}" font-size="{size}">{}</text></g>'
+    )
+    for name, length in {"{arm}": size / 4, "{width}": size / 2, "{size}": size}.items():
+        template = template.replace(name, f"{length:.3f}")
+    return join(
+        html(
+            template,
+            "second" * int(spot["grain"] > 0),
+            _at((spot["qx"], spot["qy"])),
+            *(float(spot["qy"]), float(spot["qx"]) - radius - size / 5),
+            miller(spot, "hkl"),
+        )
+        for spot in spots[:_MOST_INDICES]
+    )
+
+
 def draw_region(region: Window, window: Window, style: str) -> Markup:
     """A box about some positions; about a single one, cross hairs that can be seen at any zoom."""
     top, bottom, left, right = region
@@ -84,6 +106,12 @@ def draw_region(region: Window, window: Window, style: str) -> Markup:
             gap, length = sign * (0.5 + arm / 4), sign * arm
             path += f"M{left + gap:.2f} {top}h{length:.2f}M{left} {top + gap:.2f}v{length:.2f}"
     return html('<path class="shade" d="{0}"/><path class="{1}" d="{0}"/>', path, style)
+
+
+def draw_origin(origin: Point, window: Window) -> Markup:
+    arm = max(window[1] - window[0], window[3] - window[2]) / 30
+    path = "M{}L{}M{}L{}".format(*(_at(_polar(origin, arm, angle)) for angle in (0, 180, 90, 270)))
+    return html('<path class="shade" d="{0}"/><path class="origin" d="{0}"/>', path)
 
 
 def draw_detector(shape: Shape | None, window: Window) -> Markup:

@@ -1,12 +1,18 @@
 """The scan that a viewer is looking at, be it live or in a file."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
+from stream4d.live.preview.state import PreviewStatus
 from stream4d.live.provisional.dpc import Orientation, ProvisionalDpc, provisional_dpc
 from stream4d.live.provisional.frames import FrameAccess
 from stream4d.live.snapshots import Pattern
 from stream4d.model.setup import Setup
+from stream4d_dashboard.figures.kinds import Figure, Picture
+from stream4d_dashboard.figures.looks import CENTRED
 from stream4d_dashboard.scene import Scene
 
 
@@ -25,6 +31,8 @@ class Subject:
         from then until there is a file.
     latest
         The pattern that came last, for the camera's own scan.
+    indexed
+        Gives a flat position's reflections, as `orientation_hkl` has them.
     """
 
     path: Path
@@ -33,6 +41,18 @@ class Subject:
     frames: FrameAccess
     stamp: tuple[int, ...] | None = None
     latest: Pattern | None = None
+    preview: PreviewStatus | None = None
+    indexed: Callable[[int], np.ndarray] | None = None
+
+    @property
+    def has_shape(self) -> bool:
+        return self.preview is None or self.preview.has_shape
+
+    def is_on_detector(self, figure: Figure | None) -> bool:
+        """Whether it is a picture on the detector's own grid, which detectors can be drawn on."""
+        if not isinstance(figure, Picture) or figure.space != "diffraction":
+            return False
+        return figure.extent == self.scene.frame_shape and figure.key not in CENTRED
 
     @property
     def finished(self) -> bool:

@@ -5,13 +5,16 @@ import time
 from functools import partial
 from pathlib import Path
 
+from stream4d.live.monitor import Monitor
 from stream4d.live.provisional.dpc import Orientation, ProvisionalDpc
 from stream4d.live.provisional.patterns import detector_shapes
 from stream4d.live.status import ScanStatus
 from stream4d.model.errors import InputError
+from stream4d_dashboard.app.amendments import Amendment
 from stream4d_dashboard.app.background import Background
 from stream4d_dashboard.app.draft import Draft
 from stream4d_dashboard.app.feed import Feed, LiveState
+from stream4d_dashboard.app.form import Form
 from stream4d_dashboard.app.library import Library, open_subject, open_unpacked
 from stream4d_dashboard.app.pane import Pane
 from stream4d_dashboard.app.selection import Selection
@@ -37,6 +40,10 @@ class Viewer:
         A detector's name and shape, from the start of a drag until the scan has caught up.
     box
         The region being dragged out.
+    panel, search, preset
+        The open panel, and what has been typed in its two boxes that hold no setting.
+    amendment
+        The work on a file that this viewer has started, and the keys of the edits that it applies.
     """
 
     def __init__(self, library: Library, feed: Feed | None, chosen: Path | None) -> None:
@@ -50,6 +57,8 @@ class Viewer:
         self.box: Window | None = None
         self.selection: Selection | None = None
         self.draft: Draft | None = None
+        self.form, self.panel, self.search, self.preset = Form(), "", "", ""
+        self.amendment: tuple[Amendment, list[str]] | None = None
         self.live_state: LiveState | None = None
         self.subject: Subject | None = None
         self.gallery: Gallery | None = None
@@ -63,6 +72,18 @@ class Viewer:
     def scan(self) -> ScanStatus | None:
         """The camera's running or last scan, whatever is being looked at."""
         return self.live_state.status.scan if self.live_state else None
+
+    @property
+    def monitor(self) -> Monitor:
+        if not self.feed:
+            raise InputError("there is no camera")
+        return self.feed.monitor
+
+    @property
+    def shows_detector(self) -> bool:
+        """Whether the large pattern is on the detector's own grid."""
+        figure = self.diffraction.figure
+        return bool(self.subject and self.subject.is_on_detector(figure))
 
     @property
     def is_live(self) -> bool:
@@ -122,10 +143,13 @@ class Viewer:
     def refresh(self, *, afresh: bool) -> None:
         """Catch up with the pipeline and the folder."""
         self.live_state = self.feed.state(afresh=afresh) if self.feed else None
+        self._follow_amendment()
         if not self.feed and self.chosen is None:
             self.chosen = next(iter(self.library.paths()), None)
-        if self.draft and self.subject and self.scan and self.scan.path != self.subject.path:
-            self.chosen = self.chosen or self.subject.path  # a new scan must not discard the draft
+        editing = self.panel == "settings" and self.form.for_file
+        working = (self.draft or self.amendment or editing) and self.subject and self.subject.stamp
+        if working and self.subject and self.scan and self.scan.path != self.subject.path:
+            self.chosen = self.chosen or self.subject.path  # a new scan must not discard that work
         live = self.live_state.subject if self.live_state and self.is_live else None
         saved, self.problem = None, ""
         try:
@@ -144,6 +168,19 @@ class Viewer:
         if setup and setup.settings.disks.threshold == self.threshold:
             self.threshold = None
 
+    def _follow_amendment(self) -> None:
+        if not self.amendment or self.amendment[0].running:
+            return
+        (job, keys), self.amendment = self.amendment, None
+        if not job.saved:
+            self.form.refusal = job.error
+            self.tell(job.error or f"cancelled: {job.path.name} is as it was")
+            return
+        self.form.forget(keys)
+        self.tell(f"saved {job.saved.name}")
+        if self.subject and self.subject.path == job.path != job.saved:
+            self.chosen = job.saved
+
     def _saved(self) -> Subject | None:
         if not self.is_live:
             return open_subject(self.chosen) if self.chosen else None
@@ -157,7 +194,9 @@ class Viewer:
 
     def _start_afresh(self) -> None:
         self.selection = self.draft = self.sketch = self.box = None
-        self.page, self._phase = 0, Background()
+        self.page, self._phase, self.form.refusal = 0, Background(), ""
+        if self.form.for_file:  # what was typed for one scan must not reach another
+            self.form.forget(self.form.edits)
 
     def _drafted(self, saved: Subject) -> Subject:
         if not (draft := self.draft):

@@ -7,10 +7,12 @@ import re
 import secrets
 import socket
 import sys
+import tempfile
 import threading
 from concurrent.futures import Future
+from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 import tomli_w
 from bokeh.application import Application
@@ -24,13 +26,19 @@ from tornado.httpserver import HTTPServer
 from tornado.httputil import HTTPServerRequest
 from tornado.ioloop import IOLoop
 
+from stream4d.formats.export import export
+from stream4d.formats.results import Results
 from stream4d.model.errors import InputError
 from stream4d_dashboard.app.feed import Feed
 from stream4d_dashboard.app.library import Library, open_subject
+from stream4d_dashboard.app.remote import Remote
 from stream4d_dashboard.app.session import Session
 from stream4d_dashboard.site import Site
 
-_SERVED = re.compile(r"/(|ws|settings\.toml|reports/[^/]+\.html|static/js/bokeh(\.min)?\.js)")
+_REMOTE = "api/(status|settings|keep)"
+_SERVED = re.compile(
+    rf"/(|ws|{_REMOTE}|settings\.toml|orientations\.ang|reports/[^/]+\.html|static/js/bokeh(\.min)?\.js)"
+)
 
 
 def serve_in_background(site: Site, listener: socket.socket, monitor: Any) -> None:
@@ -60,7 +68,12 @@ def _start(site: Site, listener: socket.socket, feed: Feed | None) -> None:
         Session(document, library, feed, site.file)
 
     shared = {"library": library, "feed": feed}
-    routes = [(r"/settings\.toml", _Settings, shared), (r"/reports/(.+)", _Report, shared)]
+    routes = [
+        (r"/settings\.toml", _Settings, shared),
+        (r"/orientations\.ang", _Orientations, shared),
+        (r"/reports/(.+)", _Report, shared),
+        (f"/{_REMOTE}", Remote, {"monitor": feed and feed.monitor}),
+    ]
     cookie = f"stream4d-{listener.getsockname()[1]}"
     application = _Guarded(Application(FunctionHandler(open_session)), routes, site.token, cookie)
     server = HTTPServer(application)
@@ -176,6 +189,24 @@ class _Settings(_Download):
         if self.feed and not name:
             return self.feed.monitor.settings_toml()
         return tomli_w.dumps(open_subject(self.library.named(name)).scene.settings)
+
+
+class _Orientations(_Download):
+    async def get(self) -> None:
+        try:
+            path = self.library.named(self.get_query_argument("scan", ""))
+            content = await asyncio.to_thread(_ang, path)
+        except InputError:
+            raise web.HTTPError(404) from None
+        name = quote(path.with_suffix(".ang").name, errors="replace")
+        self.set_header("Content-Type", "text/plain; charset=utf-8")
+        self.set_header("Content-Disposition", f"attachment; filename*=UTF-8''{name}")
+        self.write(content)
+
+
+def _ang(path: Path) -> bytes:
+    with Results(path) as results, tempfile.TemporaryDirectory(prefix="stream4d-") as folder:
+        return export(results, "orientation_euler", Path(folder, "map.ang")).read_bytes()
 
 
 class _Report(_Download):

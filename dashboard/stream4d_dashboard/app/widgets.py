@@ -9,6 +9,8 @@ from markupsafe import Markup
 
 from stream4d_dashboard.figures.markup import clipped, html, join
 
+_MOST_TEXT = 5000
+
 Order = tuple[Any, ...]
 """An action's name and first arguments."""
 
@@ -53,6 +55,18 @@ def field(
     )
     text = "" if value is None else f"{value:.6g}"
     return html(template, name, json.dumps(order), text, hint, "disabled" * (not enabled))
+
+
+def text_box(
+    name: str, order: Order, text: str, *, hint: str = "", tip: str = "", live: bool = False
+) -> Markup:
+    """Any text, sent on Enter or on leaving it; if `live`, with each key."""
+    template = (
+        '<input class="text" aria-label="{}" title="{}" data-{}="{}" value="{}" placeholder="{}" '
+        'autocomplete="off" spellcheck="false">'
+    )
+    event, text = "input" if live else "change", clipped(text, _MOST_TEXT)
+    return html(template, name, tip, event, json.dumps(order), text, clipped(hint))
 
 
 def slider(

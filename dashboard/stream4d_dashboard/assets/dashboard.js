@@ -90,6 +90,7 @@ const stream4d = (() => {
     const {frame, order, start, moved} = gesture, ended = moved && event.type === "pointerup";
     gesture = null;
     if (moved || order[0] === "select") send([...order, start, ended ? shares(event, frame) : start, true]);
+    else if (paneOf(frame) === "diffraction" && event.type === "pointerup") send(["pick_origin", start]);
   }
 
   function zoom(event) {
@@ -110,7 +111,7 @@ const stream4d = (() => {
     if (target.dataset.change) {
       send([...orderOf(target, "change"), target.value]);
       target.blur();
-      settle(target);
+      if (!target.matches(".text")) settle(target);  // the server sends text back as it was typed
     }
     touched = null;
   }

@@ -51,6 +51,10 @@ class RegionAverage:
         self.peaks: np.ndarray | None = None
         self.peak_count = 0
 
+    def restart(self) -> None:
+        """Gather it all again, for a preview's next pass. The last means stand until then."""
+        self._summed[:] = self._mapped[:] = False
+
     def update(self, frames: FrameAccess) -> bool:
         """Take in some more of what has become available, and say whether there was any."""
         has_frame, has_peaks = (mask.ravel()[self._order] for mask in frames.ready(self._slices))
@@ -64,6 +68,8 @@ class RegionAverage:
 
     def _add_frames(self, frames: FrameAccess, due: np.ndarray) -> None:
         total, count = frames.frame_sum(self._positions[due])
+        if not self._summed.any():
+            self._sum[:] = self.frame_count = 0
         self._summed[due[:count]] = True
         self._sum += total
         self.frame_count += count
@@ -71,6 +77,8 @@ class RegionAverage:
 
     def _add_peaks(self, frames: FrameAccess, due: np.ndarray) -> None:
         found = frames.peaks(self._positions[due]).data
+        if not self._mapped.any():
+            self.forget_disks()
         total = np.zeros_like(self._sum) if self.vector_map is None else self.vector_map.copy()
         add_to_vector_map(total, found["qx"], found["qy"], found["intensity"])
         self._mapped[due] = True
