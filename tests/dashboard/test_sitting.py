@@ -51,10 +51,10 @@ def test_preview_change_the_step_record_mend_the_origin_and_find_the_scan(browse
         for number, blur in enumerate([2.0, 1.0, 0.0, 1.5], 1):
             camera.scan(f"pass-{number}", defocused(cube, blur))
             page.metric("Passes", str(number))
+            wait_for(lambda count=number: len(page.curve("preview_sharpness")) == count)
         page.choose("Map", "image_total")
         page.draws("real", defocused(cube, 1.5).sum(axis=(2, 3)))
         page.counts('#tiles .chart[data-key="preview_drift_x"]', 1)
-        wait_for(lambda: len(page.curve("preview_sharpness")) == 4)
         assert page.curve("preview_sharpness").argmax() == 2
         page.sees("#real .scale", "px")
 

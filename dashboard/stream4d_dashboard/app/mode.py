@@ -58,8 +58,8 @@ def _steps(status: Status) -> list[Markup]:
             "keeps nothing. Record saves and analyses every scan."
         ),
         html(
-            "<b>Give the scan's shape</b> under {} if the camera does not send it, as a Merlin "
-            "or a DECTRIS does not. The step and voltage put results in physical units.",
+            "<b>Give the scan's shape</b> under {} if the camera does not send it. "
+            "The step and voltage put results in physical units.",
             button("Settings", ("open_panel", "settings")),
         ),
         html("<b>Start a scan at the microscope.</b> Its images appear here as it runs."),

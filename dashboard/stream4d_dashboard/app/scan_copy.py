@@ -97,7 +97,8 @@ class ScanCopy:
         return self._subject
 
     def _take_traces(self, preview: PreviewStatus) -> None:
-        state = (preview.passes, self._calibration) if preview.has_shape else self._version
+        measured = preview.passes, preview.sharpness, preview.drift, self._calibration
+        state = measured if preview.has_shape else self._version
         if state != self._traced and time.monotonic() > self._traces_due:
             traces = self.frames.monitor.traces(self.frames.serial)
             self._traces = trace_results(traces, preview, self._calibration)

@@ -10,6 +10,7 @@ from bokeh import models
 
 from stream4d_dashboard.figures.colours import CATEGORIES, Scale
 from stream4d_dashboard.figures.kinds import Chart
+from stream4d_dashboard.figures.looks import TRACES
 from stream4d_dashboard.figures.markup import clipped
 from stream4d_dashboard.figures.still import chart_limits
 
@@ -67,6 +68,10 @@ class ChartPlot:
             plot.add_glyph(self.source, models.Line(x="x", y=f"y{n}", line_color=c, line_width=1.8))
             for n, c in zip(range(len(chart.curves)), CATEGORIES, strict=False)
         ]
+        if chart.key in TRACES:  # a pass between two that were dropped would make no line
+            for n, colour in zip(range(len(chart.curves)), CATEGORIES, strict=False):
+                dots = models.Scatter(x="x", y=f"y{n}", size=5, fill_color=colour, line_color=None)
+                plot.add_glyph(self.source, dots)
         self.show(chart)
         if chart.marks:
             self._draw_marks()
