@@ -8,7 +8,7 @@ _REACH = 0.25
 """The largest shift looked for, as a share of the image. Past it, chance matches grow likely."""
 _SIGMAS = 6.0
 """How far above chance a match must be: among thousands of shifts, noise alone reaches four."""
-_LEAST_MATCH = 0.5
+_LEAST_MATCH = 0.85
 """Of the correlation that the same view would give, noise allowed for. Another view gives less."""
 _RIVAL = 0.9
 """Peaks this near the highest are as good, as on a lattice. The smallest shift is then taken."""

@@ -136,6 +136,7 @@ def replay(
     protocol: opt.Protocol = "native",
     batch: opt.BatchSize = None,
     scans: opt.Repeats = 1,
+    endless: opt.Endless = False,
     faults: opt.Faults = None,
     config: opt.Config = None,
     sets: opt.Sets = None,
@@ -144,7 +145,7 @@ def replay(
     from stream4d.cli.sending import Stream, recorded
 
     scan = recorded(file, opt.gather_settings(config, sets))
-    Stream(bind, protocol, fps, batch, scans, faults or []).send(scan)
+    Stream(bind, protocol, fps, batch, scans, faults or [], endless).send(scan)
 
 
 @app.command()
@@ -165,6 +166,7 @@ def simulate(
     protocol: opt.Protocol = "native",
     batch: opt.BatchSize = None,
     scans: opt.Repeats = 1,
+    endless: opt.Endless = False,
     faults: opt.Faults = None,
     config: opt.Config = None,
     sets: opt.Sets = None,
@@ -180,7 +182,7 @@ def simulate(
     if out:
         save(scan, out, overwrite=overwrite)
     elif bind:
-        Stream(bind, protocol, fps, batch, scans, faults or []).send(scan)
+        Stream(bind, protocol, fps, batch, scans, faults or [], endless).send(scan)
 
 
 @app.command()

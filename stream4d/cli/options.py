@@ -39,6 +39,9 @@ BatchSize = Annotated[
     int | None, Option("--batch", min=1, help="Frames per native message.", show_default="by size")
 ]
 Repeats = Annotated[int, Option("--scans", min=1, help="Send the scan this many times.")]
+Endless = Annotated[
+    bool, Option("--endless", help="Send the --scans as one endless series, like a live view.")
+]
 Faults = Annotated[
     list[str] | None,
     Option(

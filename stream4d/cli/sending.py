@@ -91,6 +91,7 @@ class Stream:
     batch: int | None
     scans: int
     faults: list[str]
+    endless: bool = False
 
     def send(self, scan: StoredScan) -> None:
         log, total = show_log(), (scan.start.frame_count or 1) * self.scans
@@ -114,6 +115,7 @@ class Stream:
                 batch=self.batch,
                 faults=Faults.parse(self.faults),
                 scans=self.scans,
+                endless=self.endless,
                 on_bound=lambda source: log.info(
                     "sending; receive it with: stream4d live %s --out DIR", source
                 ),

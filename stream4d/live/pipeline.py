@@ -130,7 +130,8 @@ class Pipeline:
         chosen = next_scan.preview is True and not next_scan.role
         if isinstance(shown, Preview) and shown.running:
             if shown.reason == "chosen" and not chosen:
-                return "PREVIEW: this pass is NOT KEPT. The next one will be"
+                last = "PREVIEW: this pass is NOT KEPT. The next one will be"
+                return last if self.sequencer.running else ""
             return NOT_KEPT[shown.reason]
         return NOT_KEPT["chosen"] if chosen else ""
 

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import tomllib
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -77,8 +78,8 @@ def save_last(settings: Layer) -> None:
 
 def load_last() -> dict[str, Any]:
     """Empty if there are none, or if they no longer make sense."""
-    with contextlib.suppress(InputError):
-        validate(last := read_settings(home() / "last.toml"))
+    with contextlib.suppress(InputError, OSError, ValueError):
+        validate(last := tomllib.loads((home() / "last.toml").read_text(encoding="utf-8")))
         return last
     return {}
 

@@ -93,10 +93,14 @@ class Passes:
                 yield current.take(part)
             elif not (current and current.precedes(part)):
                 self._ahead.append(part)
-            waiting = sum(len(held.indices) for held in self._ahead)
-            patient = current and not current.planned.previewed and not current.complete
-            if waiting > (_REORDER_FRAMES if patient else 0):
+            if self._ahead and self._has_moved_on():
                 yield from self._move_on(series)
+
+    def _has_moved_on(self) -> bool:
+        current = self._pass
+        if not current or (current.follows(self._ahead[-1]) and current.complete):
+            return True
+        return sum(len(held.indices) for held in self._ahead) > _REORDER_FRAMES
 
     def _move_on(self, series: ScanStart) -> Iterator[Event]:
         """End the pass, and begin that of the frames which have been waiting."""
@@ -136,6 +140,7 @@ class _Pass:
 
     @property
     def complete(self) -> bool:
+        """Whether no frame is worth waiting for. A preview waits for none."""
         return bool(self._arrived.all())
 
     def holds(self, part: Frames) -> bool:

@@ -43,6 +43,7 @@ def send(
     batch: int | None = None,
     faults: Faults = NO_FAULTS,
     scans: int = 1,
+    endless: bool = False,
     on_bound: Callable[[str], None] | None = None,
     on_progress: Callable[[int], None] | None = None,
 ) -> None:
@@ -60,6 +61,8 @@ def send(
         Most frames to a message; by default about 1 MB.
     scans
         How many times to send the scan, each time under a new id.
+    endless
+        Announce one endless series, as a camera on live view does, and send `scans` passes of it.
     on_bound
         Called once with the address to give to `stream4d live`.
     on_progress
@@ -70,6 +73,8 @@ def send(
     for name, value in {"fps": fps, "batch": batch, "scans": scans}.items():
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"{name} must be positive, not {value}")
+    if endless and faults != NO_FAULTS:
+        raise InputError("an endless series is sent without faults")
     module, _, name = PROTOCOLS[protocol].partition(".")
     sender_type = getattr(import_module(f"stream4d_sim.senders.{module}"), name)
     camera = _Camera(scan, sender_type, bind, faults, fps, batch, on_progress)
@@ -81,7 +86,9 @@ def send(
             camera.run_scan(0, replace(faults, stop_after=faults.restart_after, no_end=True))
             camera.restart()
         first = int(faults.restart_after is not None)
-        for number in range(first, first + scans):
+        if endless:
+            camera.run_series(scans)
+        for number in range(first, first + scans * (not endless)):
             camera.run_scan(number, faults)
         finished = True
     finally:
@@ -155,6 +162,22 @@ class _Camera:
             self.sender.junk(schedule.junk_rng)
         if not faults.no_end and faults.stop_after is None:
             self.sender.end(scan_id)
+
+    def run_series(self, passes: int) -> None:
+        """Frame numbers count on from pass to pass. Junk comes before the first alone."""
+        start = replace(self._start, frame_count=None, endless=True)
+        junk, index = start.settings.get("scan", {}).get("offset", 0), 0
+        self.sender.start(start)
+        for number in range(passes):
+            for first in range(junk if number else 0, self._frame_count, self._batch):
+                count = min(self._batch, self._frame_count - first)
+                frames = self._read(first, count)
+                self._pace(count)
+                self.sender.frames(start.scan_id, index, frames)
+                index += count
+                if self._on_progress:
+                    self._on_progress(count)
+        self.sender.end(start.scan_id)
 
     def restart(self) -> None:
         """Drop the connection and come back on the same port."""

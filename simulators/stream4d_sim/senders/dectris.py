@@ -14,6 +14,7 @@ from stream4d_sim.senders.dectris_series import (
     appendix,
     compress,
     energy,
+    image_count,
     little_endian,
     pixel_mask,
 )
@@ -50,7 +51,7 @@ def start_fields(start: ScanStart) -> dict[str, Any]:
         "image_dtype": start.dtype.name,
         "image_size_x": int(start.frame_shape[1]),
         "image_size_y": int(start.frame_shape[0]),
-        "number_of_images": int(start.frame_count or 0),
+        "number_of_images": image_count(start),
         "pixel_mask": {CHANNEL: matrix(pixel_mask(start), "bslz4")},
         "pixel_mask_enabled": False,
         "user_data": appendix(start),

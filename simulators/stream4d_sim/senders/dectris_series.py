@@ -64,6 +64,11 @@ def pixel_mask(start: ScanStart) -> np.ndarray:
     return np.where(bad, DEAD_PIXEL, 0).astype("<u4")
 
 
+def image_count(start: ScanStart) -> int:
+    """A DECTRIS camera has no endless mode, so its users arm it for a huge number."""
+    return 2_000_000_000 if start.endless else int(start.frame_count or 0)
+
+
 def appendix(start: ScanStart) -> str:
     """What the stream has no field for, as a user would put it in `header_appendix`."""
     header = start_header(start)

@@ -42,6 +42,7 @@ def start_header(start: ScanStart) -> dict[str, Any]:
         "scan_shape": _plain(start.scan_shape),
         "frame_shape": _plain(start.frame_shape),
         "dtype": start.dtype.str,
+        **({"frame_count": 0} if start.endless else {}),
         "settings": _plain(start.settings),
         "references": {
             name: {"shape": image.shape, "dtype": image.dtype.str, "data": image.tobytes()}
@@ -122,7 +123,8 @@ class NativePubSender(NativeSender):
         super().frames(scan_id, first, frames)
         self._bytes_until_repeat -= frames.nbytes
         # Once its last frame is out the scan may be over, and a start would begin another.
-        if self._running == scan_id and first + len(frames) >= (self._current.frame_count or 0):
+        over = not self._current.endless and first + len(frames) >= (self._current.frame_count or 0)
+        if self._running == scan_id and over:
             self._running = None
 
     def end(self, scan_id: str) -> None:

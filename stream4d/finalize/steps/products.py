@@ -13,6 +13,7 @@ from stream4d.engine.checkpoint import load_checkpoint
 from stream4d.engine.frames import BlockMapper, RawReader, SlotSource, StoredSlots, read_raw
 from stream4d.engine.health import health_warnings
 from stream4d.engine.products import Products
+from stream4d.engine.raster_check import raster_warnings
 from stream4d.engine.survey import sample_size, settle
 from stream4d.finalize.copying import CopyingMapper, copy_frames
 from stream4d.finalize.job import Job
@@ -104,6 +105,8 @@ def _publish(
     arrived = present.copy()
     arrived[plan.layout.members(np.flatnonzero(products.valid))] = True
     valid = plan.layout.complete(arrived).reshape(plan.layout.shape)
+    for warning in raster_warnings(plan, results, valid):
+        workspace.log(warning, warning=True)
     save_results(workspace.products_folder, results | {"valid": RealSlice(valid)})
     excluded = max(
         (accumulator.excluded_pixels for accumulator in products.accumulators.values()), default=0

@@ -1,5 +1,6 @@
 """Paints each pass of a preview over the last, on a thread that nothing waits for."""
 
+import copy
 import dataclasses
 import logging
 import threading
@@ -65,7 +66,7 @@ class Painter:
         self._painting: PassFrames | None = None
         self._measured, self._sampled_at = True, 0.0
         self._applied, self._grouper = plan, Grouper(plan)
-        self._round_bytes = 2.0**20
+        self._round_bytes, self._latest_time = 2.0**20, 0.0
         self._wake, self._retired = threading.Event(), False
         self._thread = threading.Thread(target=self._run, name="preview", daemon=True)
         self._thread.start()
@@ -156,7 +157,7 @@ class Painter:
             return False
         grouper, sample = Grouper(plan), list[np.ndarray]()
         for delivery in self.backlog.waiting():
-            sample.extend(_positions(grouper, delivery, copy=False)[1])
+            sample.extend(_positions(grouper, delivery, shared=False)[1])
             if len(sample) >= size:
                 break
         if sample:
@@ -190,15 +191,19 @@ class Painter:
     def _paint(self, products: Products, deliveries: list[Delivery]) -> None:
         if (source := deliveries[0].source) is not self._painting:
             self._measure(products)
-            for accumulator in products.accumulators.values():
-                accumulator.restart(accumulator.operator)
+            for name, accumulator in products.accumulators.items():
+                # A copy shares the maps, and leaves the totals to a viewer who is reading them.
+                fresh = copy.copy(accumulator)
+                fresh.restart(fresh.operator)
+                products.accumulators[name] = fresh
             self._painting, self._grouper = source, Grouper(source.plan)
         self._measured, began = False, time.monotonic()
         # Images come before disks while newer frames are being lost.
         hurry = self.behind and deliveries[0].age > LATE_SECONDS / 2
         process = partial(self._process, products, hurry=hurry)
         batches = [batch for batch in self._workers.analysis.map(process, deliveries) if batch]
-        self.latest = batches[-1] if batches else self.latest
+        if batches and deliveries[-1].time >= self._latest_time:  # not while filling in behind
+            self.latest, self._latest_time = batches[-1], deliveries[-1].time
         rate = sum(delivery.nbytes for delivery in deliveries) / (time.monotonic() - began + 1e-4)
         self._round_bytes = rate * _ROUND_SECONDS
         for name, failure in products.failures.items():
@@ -206,7 +211,7 @@ class Painter:
 
     def _process(self, products: Products, delivery: Delivery, *, hurry: bool) -> Batch | None:
         # Correction works in place, and frames that are held must stay as they came.
-        positions, raw = _positions(self._grouper, delivery, copy=not delivery.source.too_large)
+        positions, raw = _positions(self._grouper, delivery, shared=not delivery.source.too_large)
         if not len(positions):
             return None
         self.watch.see(positions, raw)
@@ -223,11 +228,11 @@ class Painter:
 
 
 def _positions(
-    grouper: Grouper, delivery: Delivery, *, copy: bool
+    grouper: Grouper, delivery: Delivery, *, shared: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     frames, intact = delivery.frames.decode()
     keep = (delivery.slots >= 0) & (True if intact is None else intact)
-    return grouper.add(delivery.slots[keep], frames[keep] if copy or not keep.all() else frames)
+    return grouper.add(delivery.slots[keep], frames[keep] if shared or not keep.all() else frames)
 
 
 def _same_survey(first: Plan, second: Plan) -> bool:

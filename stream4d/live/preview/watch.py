@@ -83,6 +83,11 @@ class PatternWatch:
         self._due, self._busy, self._lock = 0.0, False, threading.Lock()
         self._found: tuple[Plan, Setup, Signature] | None = None
 
+    @property
+    def settled(self) -> bool:
+        """Whether all that has been seen has been judged."""
+        return not (self._sample or self._candidate or self._busy or self._found)
+
     def survey(self, plan: Plan, raw: np.ndarray) -> Setup:
         """Survey these frames now, and compare later ones with them."""
         setup, self._signature = self._measure(plan, raw[: self._size])
