@@ -4,8 +4,8 @@ from pathlib import Path
 from urllib.parse import quote
 
 from markupsafe import Markup
-from stream4d.finalize.catalog import ScanEntry, list_scans
 
+from stream4d.finalize.catalog import ScanEntry, list_scans
 from stream4d_dashboard.figures.cards import card
 from stream4d_dashboard.figures.markup import asset, clipped, html, join
 

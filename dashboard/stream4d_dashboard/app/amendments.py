@@ -14,7 +14,6 @@ from typing import Any
 
 from stream4d.finalize.amend import amend
 from stream4d.finalize.catalog import has_index, update_index
-
 from stream4d.finalize.helper_process import POLL_SECONDS, HelperProcess
 from stream4d.model.errors import InputError
 from stream4d_dashboard import write_index, write_report

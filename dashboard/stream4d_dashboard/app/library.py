@@ -8,9 +8,9 @@ from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
-from stream4d.finalize.catalog import ScanEntry, list_scans
 
 from stream4d.engine.frames import ElectronReader, RawReader, has_raw_frames, raw_frames_of
+from stream4d.finalize.catalog import ScanEntry, list_scans
 from stream4d.finalize.steps.file import read_record
 from stream4d.formats.packing import unpack_setup
 from stream4d.formats.results import Results

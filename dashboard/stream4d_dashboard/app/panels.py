@@ -8,8 +8,8 @@ from typing import Any
 from urllib.parse import quote
 
 from markupsafe import Markup
-from stream4d.finalize.catalog import ScanEntry
 
+from stream4d.finalize.catalog import ScanEntry
 from stream4d.model.crystal import BUILT_IN
 from stream4d.model.record import StageReport
 from stream4d.model.settings.layers import example

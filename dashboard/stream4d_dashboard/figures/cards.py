@@ -1,8 +1,8 @@
 """A scan in brief, as the dashboard and `index.html` list it."""
 
 from markupsafe import Markup
-from stream4d.finalize.catalog import ScanEntry
 
+from stream4d.finalize.catalog import ScanEntry
 from stream4d.model.calibration import both_steps
 from stream4d_dashboard.figures.kinds import Picture
 from stream4d_dashboard.figures.looks import in_usual_order, stage_title
