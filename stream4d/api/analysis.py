@@ -7,13 +7,14 @@ from typing import Any
 from stream4d.api.options import PathLike, user_settings
 from stream4d.api.results import Results
 from stream4d.finalize.analyze import analyze_scan, check_target
+from stream4d.finalize.catalog import has_index, update_index
 from stream4d.finalize.rerun import rerun_file
 from stream4d.finalize.steps.report import report_path
 from stream4d.finalize.supervisor import Progress
 from stream4d.formats.scans import array_scan, open_scan
 from stream4d.model.settings.layers import Layer
 from stream4d.stages.runner import check_settings
-from stream4d_dashboard import write_report
+from stream4d_dashboard import write_index, write_report
 
 
 def analyze(
@@ -86,7 +87,8 @@ def rerun(path: PathLike, stage: str, settings: Layer | None = None) -> Results:
 
     The stage's results and the report are replaced; the frames and all other results stay. `stage`
     may also name an operator: `images` adds or moves virtual detectors. With `survey`, or with a
-    setting that overrides the survey such as `beam.origin`, every result is made again.
+    setting that overrides the survey such as `beam.origin`, every result is made again. With `all`,
+    so is whatever the settings may touch.
 
     Raises
     ------
@@ -96,4 +98,6 @@ def rerun(path: PathLike, stage: str, settings: Layer | None = None) -> Results:
     path = Path(path)
     report = write_report if report_path(path).exists() else None
     rerun_file(path, stage, [settings or {}], report)
+    if has_index(path.parent):
+        update_index(path.parent, write_index)
     return Results(path)

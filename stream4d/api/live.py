@@ -15,7 +15,7 @@ from stream4d.live.monitor import Monitor
 from stream4d.live.pipeline import Pipeline
 from stream4d.live.status import StatusReader
 from stream4d.model.settings.layers import Layer
-from stream4d_dashboard import write_report
+from stream4d_dashboard import write_index, write_report
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Update:
     Attributes
     ----------
     path
-        The scan's EMD file, which exists once the scan is finished.
+        The scan's EMD file, which exists once the scan is finished. None in a preview.
     products
         Copies of the live images by their result names, NaN where not yet scanned. Empty in a
         `finished` update: load the file.
@@ -82,6 +82,7 @@ class Live:
             scans=scans,
             scheduler=scheduler,
             report=write_report,
+            index=write_index,
             remember=dashboard,
         )
         self._interval, self._port = interval, port if dashboard else None

@@ -21,7 +21,7 @@ from stream4d.live.status import StatusReader
 from stream4d.model.errors import InputError
 from stream4d.model.settings.layers import Layer
 from stream4d.stages.runner import check_settings
-from stream4d_dashboard import write_report
+from stream4d_dashboard import write_index, write_report
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,7 @@ def serve(
         scans=scans,
         scheduler=scheduler,
         report=write_report,
+        index=write_index,
         remember=not simulated,
         sender_waits=simulated,
     )
@@ -96,7 +97,7 @@ def recover_folder(folder: Path, settings: Layer) -> None:
         raise InputError(f"there is no folder {folder}")
     require_writable(folder)
     check_settings(settings)
-    finisher = FinalizationQueue(write_report)
+    finisher = FinalizationQueue(write_report, index=write_index)
     _stop_on_signals(lambda: os._exit(1))
     with progress_bars(lambda: _finisher_bars(finisher)):
         if not finisher.recover(folder, settings):

@@ -13,7 +13,7 @@ from stream4d.live.preview.passes import PassFrames
 from stream4d.live.roles import Role
 from stream4d.model.errors import InputError
 from support.endless import FRAME, POSITIONS, SCAN, Series, specimen
-from support.streams import PATIENCE_SECONDS, Served, WireCamera, files, wait_for
+from support.streams import PATIENCE_SECONDS, Served, WireCamera, files, leftovers, wait_for
 
 BASE = {"analyses": [], "disks.enabled": False}
 
@@ -69,7 +69,6 @@ def scope(running, monkeypatch):
 
 def test_passes_paint_over_each_other_and_nothing_is_kept(scope):
     first, second = specimen(seed=1), specimen(dose=2, seed=2)
-    before = sorted(scope.out.iterdir())
     scope.show(first)
     status, cursor = scope.status, scope.monitor.snapshot().cursor
     assert "NOT KEPT" in status.not_kept
@@ -85,7 +84,7 @@ def test_passes_paint_over_each_other_and_nothing_is_kept(scope):
         frame, _ = scope.monitor.frame_sum(status.scan.serial, np.array([row * SCAN[1] + 3]))
         np.testing.assert_array_equal(frame, mixed[row, 3])
     scope.camera.end("next")
-    assert sorted(scope.out.iterdir()) == before
+    assert not files(scope.out) + leftovers(scope.out)
 
 
 def test_the_latest_pattern_follows_passes_that_come_in_one_message(scope):
@@ -165,6 +164,8 @@ def test_the_last_whole_pass_is_kept_as_it_came(scope):
         assert results.calibration.scan_step == 100 / SCAN[1]  # as it was scanned
         assert results.metadata["comments"]["note"] == "<b>good</b>"
     assert scope.status.scan.preview
+    index = scope.out / "index.html"
+    wait_for(lambda: index.exists() and "&lt;b&gt;good" in index.read_text(encoding="utf-8"))
 
 
 def test_a_pass_beyond_the_budget_is_shown_and_refused(scope):

@@ -48,6 +48,8 @@ class Painter:
     ----------
     current, whole
         The pass that is coming in, and the last one that had all its frames.
+    latest, latest_time
+        The newest batch on view, and when it came.
     plan
         That of the newest pass, with any changes since.
     """
@@ -66,7 +68,7 @@ class Painter:
         self._painting: PassFrames | None = None
         self._measured, self._sampled_at = True, 0.0
         self._applied, self._grouper = plan, Grouper(plan)
-        self._round_bytes, self._latest_time = 2.0**20, 0.0
+        self._round_bytes, self.latest_time = 2.0**20, 0.0
         self._wake, self._retired = threading.Event(), False
         self._thread = threading.Thread(target=self._run, name="preview", daemon=True)
         self._thread.start()
@@ -202,8 +204,8 @@ class Painter:
         hurry = self.behind and deliveries[0].age > LATE_SECONDS / 2
         process = partial(self._process, products, hurry=hurry)
         batches = [batch for batch in self._workers.analysis.map(process, deliveries) if batch]
-        if batches and deliveries[-1].time >= self._latest_time:  # not while filling in behind
-            self.latest, self._latest_time = batches[-1], deliveries[-1].time
+        if batches and deliveries[-1].time >= self.latest_time:  # not while filling in behind
+            self.latest, self.latest_time = batches[-1], deliveries[-1].time
         rate = sum(delivery.nbytes for delivery in deliveries) / (time.monotonic() - began + 1e-4)
         self._round_bytes = rate * _ROUND_SECONDS
         for name, failure in products.failures.items():
