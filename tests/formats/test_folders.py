@@ -56,10 +56,11 @@ def test_files_that_are_missing_or_differ_are_named(folder):
     (folder / "run2_frame_5.tif").unlink()
     with pytest.raises(InputError, match=r"11 frames, but a scan\.shape of 3×4"):
         opened(folder, SHAPE)
+    tifffile.imwrite(folder / "run2_frame_13.tif", CUBE[0, 0])
+    assert "jump after run2_frame_4.tif" in said(opened(folder, SHAPE))
     tifffile.imwrite(folder / "run2_frame_13.tif", CUBE[0, 0, :20])
-    assert "jump after run2_frame_4.tif" in said(scan := opened(folder, SHAPE))
     with pytest.raises(InputError, match=r"run2_frame_13\.tif is not one frame of 40×48"):
-        scan.read(11, 1)
+        opened(folder, SHAPE).read(11, 1)
 
 
 @pytest.mark.parametrize("name", ["r{0}_c{1}.npy", "x{1}_y{0}.npy"])

@@ -39,10 +39,10 @@ def _fit_shape(contents: Contents, names: Sequence[str]) -> None:
     count, frame = contents.frames.count, contents.frames.frame_shape
     if len(names) == len(contents.shape):
         return
-    shapes = {len(shape): shape for shape in ((count, *frame), contents.shape) if shape}
-    if len(contents.shape) < 4 and contents.scan_shape and math.prod(contents.scan_shape) == count:
+    shapes = {len(contents.shape): contents.shape} if contents.shape else {3: (count, *frame)}
+    if max(shapes) < 4 and contents.scan_shape and math.prod(contents.scan_shape) == count:
         shapes[4] = (*contents.scan_shape, *frame)
-    if len(names) not in shapes or len(contents.shape) > 4:
+    if len(names) not in shapes:
         shape = shapes[max(shapes)]
         raise InputError(
             f"file.axes names {len(names)} axes, but the array is {size_text(shape)}: "
