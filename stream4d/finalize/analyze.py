@@ -2,6 +2,7 @@
 
 import atexit
 import dataclasses
+import itertools
 import logging
 import threading
 from collections.abc import Iterator
@@ -20,7 +21,7 @@ from stream4d.finalize.steps.products import complete_products
 from stream4d.finalize.steps.report import ReportWriter, report_path
 from stream4d.finalize.supervisor import Progress, Supervisor, finalize_on_cluster
 from stream4d.formats.codecs import encode
-from stream4d.formats.disk import require_writable
+from stream4d.formats.disk import is_held_open, publish, require_writable
 from stream4d.formats.linked import fingerprint
 from stream4d.formats.notes import StreamStats
 from stream4d.formats.recording.chunked import ChunkedStore
@@ -134,6 +135,11 @@ def check_target(out: Path, *, overwrite: bool, inputs: tuple[Path, ...] = ()) -
             raise InputError(f"{path} is the input, which is never changed: choose another name")
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists: pass --overwrite to replace it")
+        if is_held_open(path):
+            raise InputError(
+                f"{path} is open, here or in another program, so it cannot be replaced: close it, "
+                "or choose another name"
+            )
     require_writable(out.absolute().parent)
 
 
@@ -154,9 +160,26 @@ def _workspace(out: Path, plan: Plan, *, record: bool) -> Iterator[Workspace]:
             for warning in plan.warnings:
                 log.warning("%s", warning)
                 workspace.log(warning, warning=True)
-            yield workspace
+            try:
+                yield workspace
+            except OSError as error:
+                if not workspace.written.path.exists() or workspace.is_written():
+                    raise
+                raise InputError(
+                    f"{out} could not be replaced ({error.strerror or error}), so the results are "
+                    f"in {_keep_beside(workspace)}"
+                ) from None
     finally:
         workspace.remove()
+
+
+def _keep_beside(workspace: Workspace) -> Path:
+    """Give a finished file that cannot take its own name the next free one."""
+    out = workspace.target
+    names = (out.with_stem(f"{out.stem}_{number}") for number in itertools.count(2))
+    free = next(name for name in names if not name.exists())
+    publish(workspace.folder / workspace.written.load().file, free)
+    return free
 
 
 @contextmanager

@@ -19,6 +19,17 @@ def replace(source: Path, target: Path) -> None:
     source.replace(target)
 
 
+def is_held_open(path: Path) -> bool:
+    """Whether a file cannot be replaced now. Windows refuses while any program has it open."""
+    if os.name != "nt" or not path.exists():
+        return False
+    try:
+        path.rename(path)
+    except PermissionError:
+        return True
+    return False
+
+
 def publish(draft: Path, target: Path) -> None:
     """Name a finished file, so that a power cut leaves either the old file or the whole new one."""
     flush(draft)
