@@ -16,6 +16,7 @@ from stream4d.model.errors import InputError
 from stream4d.model.layout import scan_oversampling
 
 Columns = dict[str, np.ndarray]
+_COLOURS = ("red", "green", "blue")
 
 
 def export(
@@ -31,8 +32,9 @@ def export(
     suffix = path.suffix.lower()
     is_image = isinstance(result, RealSlice | DiffractionSlice)
     allowed: tuple[str, ...] = (".tif", ".tiff", ".png", ".csv") if is_image else (".csv",)
+    in_colour = getattr(result, "labels", None) == _COLOURS and result.data.ndim == 3
     if is_image and result.data.ndim != 2:
-        allowed = allowed[:2]
+        allowed = allowed[: 3 if in_colour else 2]
     if suffix not in allowed or np.iscomplexobj(result.data) or (is_image and not result.data.size):
         raise InputError(f"{name} cannot be saved as {path.name}: {_advice(result.data, allowed)}")
     if path.exists() and not overwrite:
@@ -46,6 +48,8 @@ def export(
             _write_csv(path, _point_columns(result))
         elif suffix == ".csv":
             np.savetxt(path, _texts(result.data), "%s", ",")
+        elif suffix == ".png" and in_colour:
+            _write_colour_png(path, result.data)
         elif suffix == ".png":
             _write_png(path, result.data)
         else:
@@ -107,6 +111,14 @@ def _write_png(path: Path, data: np.ndarray) -> None:
     if not finite.all():
         image.putalpha(Image.fromarray(255 * finite.astype(np.uint8)))
     image.save(path, "PNG")
+
+
+def _write_colour_png(path: Path, channels: np.ndarray) -> None:
+    """From red, green and blue between 0 and 1. It is transparent where they are NaN."""
+    from PIL import Image
+
+    layers = [*np.nan_to_num(channels).clip(0, 1), np.isfinite(channels).all(axis=0)]
+    Image.fromarray(np.round(255 * np.dstack(layers)).astype(np.uint8)).save(path, "PNG")
 
 
 def _curve_columns(results: Results, name: str, curve: Curve) -> Columns:
