@@ -1,5 +1,7 @@
 """Exported results open in other programs with their values."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import tifffile
@@ -8,6 +10,7 @@ from PIL import Image
 from stream4d.formats.export import export
 from stream4d.formats.results import Results
 from stream4d.formats.scans import open_scan
+from stream4d.model.data import RealSlice
 from stream4d.model.errors import InputError
 from support.records import make_record, make_results, write_file
 
@@ -67,3 +70,15 @@ def test_refusals(results, tmp_path):
         with pytest.raises(InputError, match=cause):
             export(results, name, tmp_path / target)
     export(results, "image_bf", tmp_path / "taken.png", overwrite=True)
+
+
+def test_a_colour_map_is_a_png_in_colour(tmp_path):
+    record = make_record()
+    channels = np.zeros((3, *record.scan_shape))
+    channels[0], channels[:, 0, 1] = 1, np.nan
+    colours = {"colours": RealSlice(channels, labels=("red", "green", "blue"))}
+    record = dataclasses.replace(record, results={**record.results, **colours})
+    with Results(write_file(tmp_path / "a.emd", record)) as results:
+        export(results, "colours", tmp_path / "a.png")
+    with Image.open(tmp_path / "a.png") as image:
+        assert np.asarray(image)[0, :2].tolist() == [[255, 0, 0, 255], [0, 0, 0, 0]]
