@@ -87,6 +87,7 @@ def _write_tiff(path: Path, data: np.ndarray, pixel_size: Step | None, unit: str
         # Most viewers cannot open 64-bit floats, but large sums must keep their last digits.
         largest = np.abs(data[np.isfinite(data)]).max(initial=0)
         data = data.astype(np.float32 if largest < 2**24 else np.float64)
+    down, across = both_steps(pixel_size or 1)
     depth = int(np.prod(data.shape[:-2]))
     description = f"ImageJ=1.11a\nimages={depth}\nslices={depth}\n"
     tifffile.imwrite(
@@ -95,7 +96,7 @@ def _write_tiff(path: Path, data: np.ndarray, pixel_size: Step | None, unit: str
         photometric="minisblack",
         metadata=None,
         description=description + (f"unit={unit}\n" if pixel_size else ""),
-        resolution=tuple(1 / size for size in both_steps(pixel_size or 1)[::-1]),
+        resolution=(1 / across, 1 / down),
         resolutionunit="NONE",
     )
 

@@ -39,7 +39,8 @@ def _fit_shape(contents: Contents, names: Sequence[str]) -> None:
     count, frame = contents.frames.count, contents.frames.frame_shape
     if len(names) == len(contents.shape):
         return
-    shapes = {len(contents.shape): contents.shape} if contents.shape else {3: (count, *frame)}
+    shape = contents.shape or (count, *frame)
+    shapes: dict[int, tuple[int, ...]] = {len(shape): shape}
     if max(shapes) < 4 and contents.scan_shape and math.prod(contents.scan_shape) == count:
         shapes[4] = (*contents.scan_shape, *frame)
     if len(names) not in shapes:
@@ -175,7 +176,7 @@ def _centre(contents: Contents, request: Request) -> None:
     if wanted == "auto":
         # A mask or a dark has no beam to tell by.
         judged = contents.any_order and request.role in ("", "probe") and contents.frames.count
-        wanted = bool(judged) and in_fft_order(sum(glance(contents.frames)))
+        wanted = bool(judged) and in_fft_order(np.add(*glance(contents.frames)))
         if wanted:
             contents.clues.warn(
                 "the beam lies in the patterns' corners, as in FFT order, so they are centred. "

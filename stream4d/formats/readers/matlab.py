@@ -82,7 +82,7 @@ def _is_image(shape: tuple[int, ...]) -> bool:
 
 def _fields(variables: dict[str, Any], prefix: str = "") -> dict[str, np.ndarray]:
     """Arrays of numbers by their paths through structures."""
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for name, value in variables.items():
         if not isinstance(value, np.ndarray):
             continue
