@@ -5,19 +5,26 @@ from scipy import fft
 
 from stream4d.analysis.calibration.half_turn import skewness
 from stream4d.analysis.calibration.surface import fit_surface, floor_surface, weighted_surface
+from stream4d.model.calibration import Step, both_steps
 from stream4d.model.errors import InputError
 
 MAX_PADDING = 128
 
 
 def remove_descan(
-    com_x: np.ndarray, com_y: np.ndarray, *, matrix: np.ndarray | None = None, max_degree: int = 1
+    com_x: np.ndarray,
+    com_y: np.ndarray,
+    *,
+    matrix: np.ndarray | None = None,
+    max_degree: int = 1,
+    step: Step = 1.0,
 ) -> np.ndarray:
     """The centre of mass less its smooth baseline, in scan axes, as (2, rows, columns).
 
     The baseline is a constant unless a plane (or, with `max_degree` 2, a parabola) explains most
     of the variation between regions. Its level is that of the vacuum where that fills most of the
-    scan; else the one that leaves the ground between atoms flat. `matrix` is as in `integrate_dpc`.
+    scan; else the one that leaves the ground between atoms flat. `matrix` and `step` are as in
+    `integrate_dpc`.
     """
     measured = np.stack([com_x, com_y]).astype(np.float64)
     fit = fit_surface(measured, max_degree=max_degree)
@@ -33,19 +40,19 @@ def remove_descan(
         deflection = np.tensordot(matrix, deflection, 1)
     if mostly_vacuum or periods < 1.25 or min(com_x.shape) < 6:
         return deflection
-    return deflection - _ground_slope(deflection, min(max_degree + 1, 2))
+    return deflection - _ground_slope(deflection, min(max_degree + 1, 2), step)
 
 
-def _ground_slope(deflection: np.ndarray, degree: int) -> np.ndarray | float:
+def _ground_slope(deflection: np.ndarray, degree: int, step: Step) -> np.ndarray | float:
     """The deflection that belongs to the phase's floor, if it has one: if its peaks are sparse."""
-    phase = integrate_dpc(*deflection)
+    phase = integrate_dpc(*deflection, step=step)
     if not np.nanstd(phase) > 0:
         return 0.0
     skew = skewness(phase - floor_surface(phase, degree=degree, below=0.5))
     if abs(skew) < 0.5:
         return 0.0
     floor = floor_surface(phase, degree=degree, below=0.05 if skew > 0 else 0.95)
-    return np.array(np.gradient(floor, edge_order=2)) / (2 * np.pi)
+    return np.array(np.gradient(floor, *both_steps(step), edge_order=2)) / (2 * np.pi)
 
 
 def _periods(deflection: np.ndarray, power: float) -> float:
@@ -60,7 +67,7 @@ def integrate_dpc(
     com_y: np.ndarray,
     *,
     matrix: np.ndarray | None = None,
-    step: float = 1.0,
+    step: Step = 1.0,
     iterations: int = 10,
     low_pass: float | None = None,
     high_pass: float | None = None,
@@ -78,7 +85,7 @@ def integrate_dpc(
     matrix
         Takes them to Å⁻¹ in scan axes: `Calibration.detector_to_scan()`. Default: they are so.
     step
-        Å between positions.
+        Å between positions: one number, or one for x and one for y.
     iterations
         Most rounds of boundary correction.
     low_pass, high_pass
@@ -92,15 +99,16 @@ def integrate_dpc(
     if com_x.ndim != 2 or com_x.shape != com_y.shape:
         raise InputError(f"DPC needs two maps of one shape, not {com_x.shape} and {com_y.shape}")
     known = np.isfinite(com_x) & np.isfinite(com_y)
-    gradient = np.where(known, [com_x, com_y], 0.0) * (2 * np.pi * step)
+    along_x, along_y = both_steps(step)
+    gradient = np.where(known, [com_x, com_y], 0.0) * (2 * np.pi * along_x)
     if matrix is not None:
         gradient = np.tensordot(matrix, gradient, 1)
     scale = np.abs(gradient).max(initial=0.0)
     if scale == 0:
         return np.where(known, 0.0, np.nan)
-    grid = _PaddedGrid(known)
+    grid = _PaddedGrid(known, along_y / along_x)
     spectrum = grid.solve((gradient / scale).astype(np.float32), iterations)
-    frequency = np.hypot(*grid.frequencies) / step
+    frequency = np.hypot(*grid.frequencies) / along_x
     if low_pass is not None:
         spectrum /= 1 + (frequency / low_pass) ** 4
     if high_pass is not None:
@@ -110,18 +118,22 @@ def integrate_dpc(
 
 
 class _PaddedGrid:
-    """Fourier derivatives on a grid larger than the scan, compared only where it is known."""
+    """Fourier derivatives on a grid larger than the scan, compared only where it is known.
 
-    def __init__(self, known: np.ndarray) -> None:
+    Lengths are in steps along x. `aspect` is the step along y.
+    """
+
+    def __init__(self, known: np.ndarray, aspect: float) -> None:
         self.known = known
         self.shape = [
             fft.next_fast_len(n + min(max(n, 8), MAX_PADDING), real=True) for n in known.shape
         ]
-        self.frequencies = fft.fftfreq(self.shape[0])[:, None], fft.rfftfreq(self.shape[1])[None]
+        cycles = fft.fftfreq(self.shape[0])[:, None], fft.rfftfreq(self.shape[1])[None]
+        self.frequencies = cycles[0], cycles[1] / aspect
         # A real image has no derivative at the Nyquist frequency.
         self.derivatives = [
-            (2j * np.pi * np.where(np.abs(f) < 0.5, f, 0)).astype(np.complex64)
-            for f in self.frequencies
+            (2j * np.pi * np.where(np.abs(turns) < 0.5, f, 0)).astype(np.complex64)
+            for turns, f in zip(cycles, self.frequencies, strict=True)
         ]
         squared = (2 * np.pi * np.hypot(*self.frequencies)) ** 2
         squared[0, 0] = np.inf

@@ -37,6 +37,12 @@ class Focus:
         Standard deviations by which the signal that they explain beats noise.
     defocus_reversed
         Whether a given defocus would fit clearly better with the other sign.
+    defocus_error, astigmatism_error, rotation_error_deg
+        One standard deviation. Zero for what was given, or could not be refined.
+    band
+        Å⁻¹ up to which the fit found signal. Zero if it could not be refined.
+    defocused
+        Whether the probe is so far out of focus that the pixels' images are shifted.
     inputs
         The settings and calibration that it holds for. If one changes, it is out of date.
     """
@@ -49,6 +55,14 @@ class Focus:
     flip: bool | None = None
     defocus_reversed: bool = False
     inputs: dict[str, float | bool | None] = field(default_factory=dict)
+    coma: float = 0.0
+    coma_angle_deg: float = 0.0
+    spherical: float = 0.0
+    defocus_error: float = 0.0
+    astigmatism_error: float = 0.0
+    rotation_error_deg: float = 0.0
+    band: float = 0.0
+    defocused: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Defocus and astigmatism, and fitting them to a scan.
+"""The first step of the aberration fit: defocus and astigmatism, with no start needed.
 
 At scan frequency K they multiply the bright field by exp(2i kᵀMK), where χ(k) = kᵀMk. The fit
 finds the M under which the disk overlaps add up most coherently.
@@ -10,7 +10,9 @@ import numpy as np
 from scipy import fft
 
 from stream4d.analysis.ptychography.bright_field import BrightField, subtract_means
+from stream4d.analysis.ptychography.lens import TWOFOLD, Aberrations
 from stream4d.analysis.ptychography.shadow_shift import shadow_shifts
+from stream4d.model.calibration import Step, both_steps
 
 FIT_SIDE = 80
 FIT_FREQUENCIES = 192
@@ -18,38 +20,7 @@ MIN_SIGNIFICANCE = 6.0
 ALIASED_STEP = 0.75
 """Step times aperture radius (0.25 at full sampling) past which the spectrum misleads."""
 _DEFOCUS = np.eye(2)[None]
-_ASTIGMATISM = np.array([[[1.0, 0.0], [0.0, -1.0]], [[0.0, 1.0], [1.0, 0.0]]])
 _TWIST = np.array([[[0.0, -1.0], [1.0, 0.0]]])
-
-
-@dataclass(frozen=True)
-class Aberrations:
-    """The probe is exp(−iχ), with χ = −πλk² (defocus + astigmatism × cos 2(φ − angle)).
-
-    Lengths are in Å, defocus is positive for underfocus, and the angle is in scan axes.
-    """
-
-    defocus: float = 0.0
-    astigmatism: float = 0.0
-    astigmatism_angle_deg: float = 0.0
-
-    @classmethod
-    def from_matrix(cls, matrix: np.ndarray) -> "Aberrations":
-        """The inverse of `matrix`."""
-        twofold = complex(matrix[0, 0] - matrix[1, 1], matrix[0, 1] + matrix[1, 0]) / 2
-        angle = float(np.degrees(np.angle(twofold))) / 2
-        return cls(float(np.trace(matrix)) / 2, abs(twofold), angle)
-
-    def matrix(self) -> np.ndarray:
-        """The 2×2 matrix D, in Å, for which χ = −πλ kᵀDk."""
-        twice = np.radians(2 * self.astigmatism_angle_deg)
-        twofold = np.tensordot([np.cos(twice), np.sin(twice)], _ASTIGMATISM, 1)
-        return self.defocus * np.eye(2) + self.astigmatism * twofold
-
-    @property
-    def largest(self) -> float:
-        """The defocus along the worst direction, in Å."""
-        return abs(self.defocus) + self.astigmatism
 
 
 @dataclass(frozen=True)
@@ -77,7 +48,7 @@ class FocusSample:
         region: tuple[slice, slice],
         *,
         pixel_size: float,
-        step: float,
+        step: Step,
         wavelength: float,
     ) -> None:
         self.pixels = field.pixels(max(int(field.radius / 12), 1))
@@ -85,22 +56,23 @@ class FocusSample:
         self.width = self.pixels.binning * pixel_size
         images = field.images(self.pixels, region)
         level = float(np.abs(subtract_means(images, field.usable[region], images)).max()) or 1.0
-        self.step = step
+        self.steps, self.radius = np.array(both_steps(step)), field.radius
+        self.images = images = images / np.float32(level)
+        self.step = float(self.steps.max())
         self.cells = (self.pixels.corners - self.pixels.corners.min(axis=0)) // self.pixels.binning
-        self.aliased = step * self.aperture > ALIASED_STEP
-        self.shadow = shadow_shifts(images / level, self.cells) if self.aliased else None
+        self.aliased = self.step * self.aperture > ALIASED_STEP
+        self.shadow = shadow_shifts(images, self.cells) if self.aliased else None
         # The taper keeps a lattice's power at its own frequency.
         taper = np.outer(*(np.sqrt(np.hanning(n + 2)[1:-1]) for n in images.shape[1:]))
-        images *= (taper / level).astype(np.float32)
-        spectra = fft.rfft2(images).reshape(len(images), -1)
+        spectra = fft.rfft2(images * taper.astype(np.float32)).reshape(len(images), -1)
         parts = spectra.view(np.float32)
         power = np.einsum("pk,pk->k", parts, parts).reshape(-1, 2).sum(axis=1)
         rows, cols = images.shape[1:]
-        grid = np.meshgrid(fft.fftfreq(rows, step), fft.rfftfreq(cols, step), indexing="ij")
-        frequencies = np.stack(grid, axis=-1).reshape(-1, 2)
+        grid = np.meshgrid(fft.fftfreq(rows), fft.rfftfreq(cols), indexing="ij")
+        frequencies = np.stack(grid, axis=-1).reshape(-1, 2) / self.steps
         length = np.hypot(*frequencies.T)
         (useful,) = np.nonzero(
-            (length > 1.5 / (max(rows, cols) * step)) & (length < 1.9 * self.aperture)
+            (length > 1.5 / np.max(self.steps * (rows, cols))) & (length < 1.9 * self.aperture)
         )
         ranked = useful[np.argsort(-power[useful])]
         chosen, quiet = ranked[:FIT_FREQUENCIES], np.argsort(power)[: power.size // 2][::-1][:128]
@@ -126,7 +98,7 @@ class FocusSample:
         if len(self.frequencies) == 0:
             return AberrationFit(given, 0.0)
         overlaps, fixed = _Overlaps(self, to_scan), given.matrix()
-        free = np.concatenate([_DEFOCUS[: defocus is None], _ASTIGMATISM[: 2 * (not astigmatism)]])
+        free = np.concatenate([_DEFOCUS[: defocus is None], TWOFOLD[: 2 * (not astigmatism)]])
         best = fixed
         if len(free):
             measured = np.tensordot(free, self._direct_estimate(to_scan), 2) / 2
@@ -152,7 +124,7 @@ class FocusSample:
         if self.shadow is not None:
             return axes
         start = self._direct_estimate(axes @ to_scan)
-        every = np.concatenate([_DEFOCUS, _ASTIGMATISM, _TWIST])
+        every = np.concatenate([_DEFOCUS, TWOFOLD, _TWIST])
         return _orthogonal_part(_Overlaps(self, axes @ to_scan).climb(start, every)).T @ axes
 
     @property
@@ -166,7 +138,7 @@ class FocusSample:
         if self.shadow is not None:
             # A ray crosses the specimen at R − λDk, so a feature moves by D⁻¹ δR / λ.
             moves = to_scan @ self.shadow * self.pixels.binning
-            return np.linalg.inv(moves).T * self.step / self.wavelength
+            return np.linalg.inv(moves).T * self.steps / self.wavelength
         cells = self.cells
         grid = np.zeros((len(self.spectra), *(cells.max(axis=0) + 1)), np.complex64)
         grid[:, cells[:, 0], cells[:, 1]] = self.spectra

@@ -10,6 +10,9 @@ from stream4d.kernels.ptychography import gather_bins
 from stream4d.model.batch import Batch
 from stream4d.model.errors import InputError
 
+SOFT_EDGE = 3.5
+"""Standard deviations across an edge that hold nine tenths of its fall."""
+
 Block = tuple[np.ndarray, np.ndarray]
 FrameReader = Callable[[Callable[[Batch], Block], np.ndarray], Iterable[Block]]
 """Applies a function to the frames under a mask over the scan, block by block."""
@@ -27,12 +30,15 @@ class Pixels:
         (n, 2): each bin's middle from that origin, in detector pixels.
     inside
         The share of each bin that the disk covers.
+    edge
+        Detector pixels over which that share falls from 1 to 0.
     """
 
     corners: np.ndarray
     offsets: np.ndarray
     inside: np.ndarray
     binning: int
+    edge: float
 
     def __len__(self) -> int:
         return len(self.inside)
@@ -63,6 +69,8 @@ class BrightField:
         Pixels, once `ellipse` has made the disk round.
     offset
         What a pixel reads with no electrons.
+    edge_width
+        Pixels: the standard deviation of the blur of the disk's edge.
     """
 
     def __init__(
@@ -74,27 +82,34 @@ class BrightField:
         ellipse: np.ndarray,
         bad_pixels: np.ndarray,
         offset: float = 0.0,
+        edge_width: float = 0.5,
     ) -> None:
         self.read, self.usable, self.radius = read, usable, radius
         self.ellipse, self.bad_pixels, self.offset = ellipse, bad_pixels, offset
+        self.edge_width = edge_width
         self.center = origins[:, usable].mean(axis=1)
         # Rounding lets a still beam be read without interpolation.
         shifts = np.where(usable.ravel(), origins.reshape(2, -1) - self.center[:, None], 0)
         self.shifts = np.ascontiguousarray(shifts.T.round(3), np.float32)
 
-    def pixels(self, binning: int) -> Pixels:
-        """The bins that touch the disk and stay on the detector all through the scan."""
+    def pixels(self, binning: int, *, soft: bool = False) -> Pixels:
+        """The bins that touch the disk and stay on the detector all through the scan.
+
+        `soft` takes in all of the blurred edge, where the lowest frequencies have their signal.
+        """
+        blurred = min(SOFT_EDGE * self.edge_width, self.radius / 3) if soft else 0.0
+        edge = float(np.hypot(binning, blurred))
         first = np.ceil(-self.shifts.min(axis=0)).astype(int)
         last = np.floor(self.bad_pixels.shape - self.shifts.max(axis=0)).astype(int) - binning
         rows, cols = (np.arange(a, b + 1, binning) for a, b in zip(first, last, strict=True))
         corners = np.stack(np.meshgrid(rows, cols, indexing="ij"), axis=-1).reshape(-1, 2)
         offsets = corners + (binning - 1) / 2 - self.center
         squared = ((offsets @ self.ellipse.T) ** 2).sum(axis=1)
-        inside = np.clip(0.5 + (self.radius**2 - squared) / (2 * self.radius * binning), 0, 1)
+        inside = np.clip(0.5 + (self.radius**2 - squared) / (2 * self.radius * edge), 0, 1)
         lit = inside > 0
         if lit.sum() < 4:
             raise InputError("fewer than four pixels of the bright field stay on the detector")
-        return Pixels(corners[lit], offsets[lit], inside[lit].astype(np.float32), binning)
+        return Pixels(corners[lit], offsets[lit], inside[lit].astype(np.float32), binning, edge)
 
     def images(
         self,

@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from stream4d.analysis.ptychography.aberrations import Aberrations, FocusSample, liveliest_region
+from stream4d.analysis.ptychography.aberrations import FocusSample, liveliest_region
 from stream4d.analysis.ptychography.bright_field import Block, BrightField
+from stream4d.analysis.ptychography.lens import Aberrations
 from stream4d.analysis.ptychography.reconstruction import (
     MEMORY_BYTES,
     Method,

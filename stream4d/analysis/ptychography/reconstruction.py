@@ -6,20 +6,21 @@ the disks at +K and −K. Each frequency is solved by least squares over the pix
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 from scipy import fft
 
-from stream4d.analysis.ptychography.aberrations import Aberrations
 from stream4d.analysis.ptychography.bright_field import BrightField, Pixels, subtract_means
+from stream4d.analysis.ptychography.lens import Aberrations
+from stream4d.analysis.ptychography.parallax import MEMORY_BYTES, sideband_sums
+from stream4d.analysis.ptychography.sidebands import Frequencies, even_length
 from stream4d.kernels.ptychography import add_overlaps
+from stream4d.model.calibration import Step, both_steps
 
 Method = Literal["weighted", "sideband"]
 
-MEMORY_BYTES = 360 * 2**20
-"""For the bright field's images. More pixels than fit are read in further passes."""
 CHUNK_BYTES = 2**21
 REGULARIZATION_RANGE = (0.003, 0.2)
 
@@ -39,7 +40,7 @@ def reconstruct(
     field: BrightField,
     to_scan: np.ndarray,
     *,
-    step: float,
+    step: Step,
     wavelength: float,
     aberrations: Aberrations,
     method: Method = "weighted",
@@ -49,34 +50,48 @@ def reconstruct(
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> Reconstruction:
     """Reconstruct with known aberrations. `to_scan` takes pixel offsets to Å⁻¹ in scan axes."""
-    pixel_size = float(np.sqrt(abs(np.linalg.det(to_scan))))
+    pixel_size, steps = float(np.sqrt(abs(np.linalg.det(to_scan)))), np.array(both_steps(step))
+    aperture, sides = field.radius * pixel_size, np.array(field.usable.shape)
     per_pass = max(memory_bytes // (4 * field.usable.size), 1)
     # Å by which the images of neighbouring pixels are shifted against each other.
     parallax = wavelength * aberrations.largest * pixel_size
-    highest = min(2 * field.radius * pixel_size, 0.5 / step)
+    highest = min(2 * aperture, 0.5 / steps.min())
     pixels = field.pixels(_binning(field.radius, per_pass, parallax * highest))
     # Padding by the probe's width keeps each edge of the scan from wrapping round to the other.
-    margin = int((parallax * field.radius + 0.6 / (field.radius * pixel_size)) / step) + 1
-    sums = _OverlapSums(
-        [fft.next_fast_len(n + min(margin, n), real=True) for n in field.usable.shape],
-        method,
-        step=step,
-        aperture=field.radius * pixel_size,
-        width=pixels.binning * pixel_size,
-        curvature=-np.pi * wavelength * aberrations.matrix(),
+    margins = ((aberrations.probe_radius(wavelength, aperture) + 0.6 / aperture) / steps).astype(
+        int
     )
+    shape = tuple(even_length(side) for side in sides + np.minimum(margins + 1, sides))
     passes = -(-len(pixels) // per_pass)
-    for number in range(passes):
+    if (aberrations.coma or aberrations.spherical) and method == "weighted":
+        # A pixel's shift then depends on the frequency, which takes the slower, general kernel.
+        frequencies = Frequencies.within(2 * aperture, shape, steps, 1)
+        terms = aberrations.terms(wavelength, aperture)
+        general = sideband_sums(
+            field, pixels, to_scan, terms, frequencies, shape, memory_bytes, threads, progress
+        )
+        overlaps = _Overlaps.of_sidebands(general, frequencies, shape)
+    else:
+        sums = _OverlapSums(
+            shape,
+            method,
+            steps=steps,
+            aperture=aperture,
+            width=pixels.binning * pixel_size,
+            curvature=-np.pi * wavelength * aberrations.matrix(),
+        )
+        for number in range(passes):
 
-        def report(fraction: float, done: int = number) -> None:
-            progress((done + fraction) / passes)
+            def report(fraction: float, done: int = number) -> None:
+                progress((done + fraction) / passes)
 
-        part = pixels[number * len(pixels) // passes : (number + 1) * len(pixels) // passes]
-        sums.add_pass(field, part, to_scan, threads, report)
+            part = pixels[number * len(pixels) // passes : (number + 1) * len(pixels) // passes]
+            sums.add_pass(field, part, to_scan, threads, report)
+        overlaps = sums.overlaps()
     rows, cols = field.usable.shape
     phase, absorption = (
         np.where(field.usable, image[:rows, :cols], np.nan).astype(np.float64)
-        for image in sums.solve(regularization)
+        for image in fft.irfft2(overlaps.solve(regularization), shape)
     )
     return Reconstruction(phase, 1 + absorption, aberrations, pixels.binning, passes)
 
@@ -88,21 +103,64 @@ def _binning(radius: float, per_pass: int, turns_per_pixel: float) -> int:
     return max(min(wanted, int(0.25 / max(turns_per_pixel, 1e-9))), 1)
 
 
+@dataclass(frozen=True, eq=False)
+class _Overlaps:
+    """At each scan frequency Σ L*G, Σ U*G, Σ l² + u² and 2 Σ L*U; and the variance of one G."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    total: np.ndarray
+    shared: np.ndarray
+    noise: float
+
+    @classmethod
+    def of_sidebands(
+        cls, sums: np.ndarray, frequencies: Frequencies, shape: tuple[int, ...]
+    ) -> "_Overlaps":
+        grid = np.zeros((shape[0], shape[1] // 2 + 1, sums.shape[1]), np.float32)
+        grid[tuple(frequencies.cycles.T)] = sums
+        parts, total = grid.view(np.complex64), grid[..., 10] + grid[..., 11]
+        noise = np.median((sums[:, 4:8] ** 2).sum(axis=1) / (sums[:, 10:].sum(axis=1) + 1e-6))
+        return cls(parts[..., 0], parts[..., 1], total, 2 * parts[..., 4], float(noise))
+
+    def explained(self) -> np.ndarray:
+        """The power of the data that a phase accounts for."""
+        power = self.total - self.shared.real
+        matched = np.abs(self.lower - self.upper).astype(np.float64) ** 2
+        return np.asarray(matched / (power + 1e-3 * power.max() + 1e-12))
+
+    def solve(self, regularization: float | None) -> np.ndarray:
+        """Σ Γ* G / Σ |Γ|² for the phase, then the same for the amplitude in what is left."""
+        power = self.total - self.shared.real
+        floor = (regularization or self._noise_to_signal(power)) * float(power.max()) + 1e-12
+        phase = -1j * (self.lower - self.upper) / (power + floor)
+        left = self.lower + self.upper - self.shared.imag * phase
+        return np.array([phase, left / (self.total + self.shared.real + floor)])
+
+    def _noise_to_signal(self, power: np.ndarray) -> float:
+        """Wiener's constant for a white phase, as a share of the best transferred power."""
+        excess = (self.explained() - self.noise)[power > 0].sum()
+        signal = excess / (power.sum(dtype=np.float64) + 1e-12)
+        if not signal > 0:
+            return REGULARIZATION_RANGE[1]
+        return float(np.clip(self.noise / signal / power.max(), *REGULARIZATION_RANGE))
+
+
 class _OverlapSums:
     """Sums over the pixels seen so far, at every scan frequency. χ(k) = kᵀ `curvature` k."""
 
     def __init__(
         self,
-        shape: list[int],
+        shape: tuple[int, ...],
         method: Method,
         *,
-        step: float,
+        steps: np.ndarray,
         aperture: float,
         width: float,
         curvature: np.ndarray,
     ) -> None:
         self.shape, self.aperture, self.width, self.curvature = shape, aperture, width, curvature
-        self.x, self.y = fft.fftfreq(shape[0], step), fft.rfftfreq(shape[1], step)
+        self.x, self.y = fft.fftfreq(shape[0], steps[0]), fft.rfftfreq(shape[1], steps[1])
         self.sums = np.zeros((self.x.size, 6, self.y.size), np.float32)
         self.method = method
         self.energy = self.area = self.brightness = 0.0
@@ -145,29 +203,13 @@ class _OverlapSums:
             self.sums,
         )
 
-    def solve(self, regularization: float | None) -> tuple[np.ndarray, np.ndarray]:
-        """Σ Γ* G / Σ |Γ|² for the phase, then the same for the amplitude in what is left."""
+    def overlaps(self) -> _Overlaps:
         (xx, xy), (_, yy) = self.curvature
         x, y = self.x[:, None], self.y
         turn = np.exp(1j * (xx * x * x + 2 * xy * x * y + yy * y * y)).astype(np.complex64)
-        rows = self.sums.transpose(1, 0, 2)
+        rows, level = self.sums.transpose(1, 0, 2), self.brightness / self.area or 1.0
         lower, upper = (rows[0] + 1j * rows[1]) * turn, (rows[2] + 1j * rows[3]) * turn.conj()
-        shared = 2 * rows[5] * turn**2
-        phase_power, amplitude_power = rows[4] - shared.real, rows[4] + shared.real
-        if regularization is None:
-            regularization = self._noise_to_signal(lower - upper, phase_power)
-        floor = regularization * float(phase_power.max()) + 1e-12
-        phase = -1j * (lower - upper) / (phase_power + floor)
-        absorption = (lower + upper - shared.imag * phase) / (amplitude_power + floor)
-        level = self.brightness / self.area or 1.0
-        return fft.irfft2(phase / level, self.shape), fft.irfft2(absorption / level, self.shape)
-
-    def _noise_to_signal(self, matched: np.ndarray, power: np.ndarray) -> float:
-        """Wiener's constant for a white phase, as a share of the best transferred power."""
-        explained = np.abs(matched).astype(np.float64) ** 2 / (power + 1e-3 * power.max() + 1e-12)
+        found = _Overlaps(lower / level, upper / level, rows[4], 2 * rows[5] * turn**2, 0.0)
         # By Parseval's theorem, what the phase does not explain is spread over the pixels.
-        noise = max(self.energy - float(explained.mean()), 0.0) / self.area
-        signal = (explained - noise)[power > 0].sum() / (power.sum(dtype=np.float64) + 1e-12)
-        if not signal > 0:
-            return REGULARIZATION_RANGE[1]
-        return float(np.clip(noise / signal / power.max(), *REGULARIZATION_RANGE))
+        left = self.energy / level**2 - float(found.explained().mean())
+        return replace(found, noise=max(left, 0.0) / self.area)

@@ -7,6 +7,7 @@ import numpy as np
 
 from stream4d.analysis.calibration import Rotation, rotation_from_contrast, rotation_from_curl
 from stream4d.analysis.calibration.half_turn import absorption_odds
+from stream4d.model.calibration import Calibration
 
 IMAGES = ("image_total", "image_adf")
 """The virtual images that show absorption."""
@@ -26,6 +27,26 @@ class Deflections:
 
     vectors: np.ndarray
     images: Mapping[str, np.ndarray]
+
+    @classmethod
+    def on_square_grid(
+        cls, vectors: np.ndarray, images: Mapping[str, np.ndarray], calibration: Calibration
+    ) -> "Deflections":
+        """From maps over the scan. Derivatives need the same step along both axes."""
+        steps = np.array(calibration.scan_steps or (1.0, 1.0))
+        if steps[0] == steps[1]:
+            return cls(vectors, images)
+        axis, stride = int(steps.argmin()) - 2, steps.max() / steps.min()
+        places = np.arange(0, vectors.shape[axis] - 1 + 1e-6, stride)
+        before, after = np.floor(places + 1e-6).astype(int), np.ceil(places - 1e-6).astype(int)
+        share = (places - before)[:, None] if axis == -2 else places - before
+
+        def thinned(values: np.ndarray) -> np.ndarray:
+            return np.asarray(
+                (1 - share) * values.take(before, axis) + share * values.take(after, axis)
+            )
+
+        return cls(thinned(vectors), {name: thinned(image) for name, image in images.items()})
 
     def least_curl(self, angle_deg: float | None = None, flip: bool | None = None) -> Rotation:
         """With the given angle or mirror held."""

@@ -5,22 +5,23 @@ which shows the axes better. A half turn of the detector with the opposite defoc
 data as the opposite phase, so the fit adds to the evidence on the half turn and does not settle it.
 """
 
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 
 import numpy as np
 
 from stream4d.analysis.calibration.half_turn import DEFOCUS_ODDS, HalfTurn, skewness_odds
 from stream4d.analysis.calibration.rotation import independent_samples, wrapped_angle
+from stream4d.analysis.ptychography import refinement
 from stream4d.analysis.ptychography.aberrations import (
     MIN_SIGNIFICANCE,
     AberrationFit,
-    Aberrations,
     FocusSample,
     liveliest_region,
 )
 from stream4d.analysis.ptychography.bright_field import BrightField
+from stream4d.analysis.ptychography.lens import Aberrations
 from stream4d.model.calibration import Calibration
-from stream4d.model.findings import Focus
+from stream4d.model.findings import Focus, Geometry
 from stream4d.model.settings import Settings
 from stream4d.stages.calibration.optics import Optics, corrected_image
 from stream4d.stages.calibration.rotation import (
@@ -59,8 +60,17 @@ def fit_focus(
         orientation = orientation.weighed(evidence)
         if evidence.log_odds < 0:
             fit, defocus_odds = opposite, -defocus_odds
+    final = fitter.refined(orientation, fit)
+    if final.turn_deg:
+        angle = wrapped_angle((orientation.angle_deg or 0.0) + final.turn_deg)
+        orientation = replace(orientation, angle_deg=angle)
     focus = Focus(
-        **asdict(fit.aberrations),
+        **asdict(final.aberrations),
+        defocus_error=final.defocus_error,
+        astigmatism_error=final.astigmatism_error,
+        rotation_error_deg=final.rotation_error_deg,
+        band=final.band,
+        defocused=fitter.is_defocused(fit),
         significance=fit.significance,
         rotation_deg=orientation.angle_deg,
         flip=orientation.flip,
@@ -70,12 +80,39 @@ def fit_focus(
     return focus, orientation
 
 
+def current_focus(scan: Scan, field: BrightField, optics: Optics, axes: Calibration) -> Focus:
+    """The calibration's fit, or the same fit again if a rerun has changed what it depends on."""
+    focus = scan.findings(Geometry).focus
+    if focus is not None and focus.inputs == focus_inputs(scan.settings, optics, axes):
+        return focus
+    held = Orientation(axes.rotation_deg, axes.flip, "calibration")
+    return fit_focus(scan, held, field, optics)[0]
+
+
+def aberrations_of(focus: Focus) -> Aberrations:
+    return Aberrations(**{part.name: getattr(focus, part.name) for part in fields(Aberrations)})
+
+
+def warn_of_focus(scan: Scan, focus: Focus) -> None:
+    if focus.defocus_reversed:
+        scan.warn(
+            "the opposite defocus fits better: check that beam.defocus is positive for "
+            "underfocus, or else that the rotation is not 180° off"
+        )
+    if scan.settings.beam.defocus is None and focus.significance < MIN_SIGNIFICANCE:
+        scan.warn(
+            "there is too little signal to fit the focus, which is taken as 0: set beam.defocus"
+        )
+
+
 def focus_inputs(
     settings: Settings, optics: Optics, calibration: Calibration
 ) -> dict[str, float | bool | None]:
     """What the fit depends on, and a rerun or a user's stage may change after it."""
     return {
         **asdict(calibration),
+        "scan_step": optics.steps[0],
+        "scan_step_y": optics.steps[1],
         "wavelength": optics.wavelength,
         "defocus": settings.beam.defocus,
         "astigmatism": settings.ssb.astigmatism,
@@ -89,11 +126,12 @@ class _Fitter:
     def __init__(self, scan: Scan, field: BrightField, optics: Optics) -> None:
         self.scan, self.field, self.optics = scan, field, optics
         self.deflections = deflections(scan)
+        activity = np.hypot(*(scan[f"com_{axis}"] - scan[f"origin_{axis}"] for axis in "xy"))
         self.sample = FocusSample(
             field,
-            liveliest_region(np.hypot(*self.deflections.vectors) + 1e-9),
+            liveliest_region(np.where(scan.usable, activity + 1e-9, 0)),
             pixel_size=optics.pixel_size,
-            step=optics.step,
+            step=optics.steps,
             wavelength=optics.wavelength,
         )
 
@@ -107,6 +145,20 @@ class _Fitter:
         if given.astigmatism is not None:
             twofold = given.astigmatism, given.astigmatism_angle_deg
         return self.sample.fit(self.to_scan(orientation), defocus=defocus, astigmatism=twofold)
+
+    def refined(self, orientation: Orientation, fit: AberrationFit) -> refinement.Refinement:
+        """With errors, and with the higher orders and the rotation where the shifts show them."""
+        settings, free = self.scan.settings, []
+        if settings.beam.defocus is None:
+            free += refinement.DEFOCUS
+        if settings.ssb.astigmatism is None:
+            free += refinement.ASTIGMATISM
+        if orientation.source == FROM_DEFOCUS:
+            free += refinement.TURN
+        found = None
+        if fit.significance > MIN_SIGNIFICANCE:
+            found = refinement.refine(self.sample, self.to_scan(orientation), fit.aberrations, free)
+        return found or refinement.Refinement(fit.aberrations)
 
     def is_defocused(self, fit: AberrationFit) -> bool:
         if fit.significance < MIN_SIGNIFICANCE:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream4d.analysis.ptychography.aberrations import MIN_SIGNIFICANCE, Aberrations
+from stream4d.analysis.ptychography.aberrations import MIN_SIGNIFICANCE
 from stream4d.analysis.ptychography.bright_field import BrightField
+from stream4d.analysis.ptychography.lens import Aberrations
 from stream4d.analysis.ptychography.reconstruction import Reconstruction, reconstruct
 from stream4d.analysis.reduction import camera_offset
 from stream4d.model.calibration import Calibration, wavelength
@@ -19,10 +20,10 @@ SHADOW_RADIUS = 8.0
 
 @dataclass(frozen=True)
 class Optics:
-    """Wavelength and step in Å, pixel size in Å⁻¹, and the disk's radius in pixels."""
+    """Wavelength and steps (x, y) in Å, pixel size in Å⁻¹, and the disk's radius in pixels."""
 
     wavelength: float
-    step: float
+    steps: tuple[float, float]
     pixel_size: float
     radius: float
 
@@ -34,7 +35,7 @@ class Optics:
 def known_optics(scan: Scan) -> Optics:
     """Raises `Skip`, naming the setting, if they are not all known."""
     beam, known = scan.settings.beam, scan.calibration
-    step, size, radius = known.scan_step, known.q_pixel_size, known.probe_radius
+    step, size, radius = known.scan_steps, known.q_pixel_size, known.probe_radius
     if min(scan.usable.shape) < 2 or scan.usable.sum() < 4:
         raise Skip("ptychography needs at least 2×2 positions: check scan.shape")
     if radius is None or radius < 1.5:
@@ -61,7 +62,7 @@ def why_not_ptychography(scan: Scan, geometry: Geometry, optics: Optics) -> str:
     probe = 1.22 / optics.aperture
     probe += 2 * optics.aperture * optics.wavelength * abs(scan.settings.beam.defocus or 0.0)
     in_fit = geometry.focus is not None and geometry.focus.significance > MIN_SIGNIFICANCE
-    if geometry.phase_contrast or in_fit or (converged and optics.step <= probe):
+    if geometry.phase_contrast or in_fit or (converged and max(optics.steps) <= probe):
         return ""
     return "the scan shows no phase contrast and is not at atomic resolution"
 
@@ -77,8 +78,9 @@ def bright_field(scan: Scan, optics: Optics) -> BrightField:
     origins = np.array([scan["origin_x"], scan["origin_y"]])
     ellipse = scan.calibration.ellipse_correction()
     hidden, offset = scan.setup.hidden | scan["beamstop"], camera_offset(scan.setup)
+    edge = scan.setup.beam.edge_width or 0.5
     field = BrightField(
-        scan.map_frames, scan.usable, origins, optics.radius, ellipse, hidden, offset
+        scan.map_frames, scan.usable, origins, optics.radius, ellipse, hidden, offset, edge
     )
     try:
         field.pixels(max(int(optics.radius / 10), 1))
@@ -98,7 +100,7 @@ def corrected_image(
     return reconstruct(
         field,
         calibration.detector_to_scan(),
-        step=optics.step,
+        step=optics.steps,
         wavelength=optics.wavelength,
         aberrations=aberrations,
         method=scan.settings.ssb.method,

@@ -98,7 +98,8 @@ def deflections(scan: Scan) -> Deflections:
     offsets = [scan[f"com_{axis}"] - scan[f"origin_{axis}"] for axis in "xy"]
     ellipse = scan.calibration.ellipse_correction()
     vectors = np.tensordot(ellipse, np.where(scan.usable, offsets, np.nan), 1)
-    return Deflections(vectors, {name: scan[name] for name in IMAGES if name in scan})
+    images = {name: scan[name] for name in IMAGES if name in scan}
+    return Deflections.on_square_grid(vectors, images, scan.calibration)
 
 
 def choose_orientation(scan: Scan, carried: Calibration, no_phase_reason: str) -> Orientation:

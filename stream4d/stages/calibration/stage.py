@@ -113,7 +113,7 @@ def _focus(
 ) -> tuple[Focus | None, Orientation]:
     """Fitted only where ptychography applies or is asked for, as it costs a read of the frames."""
     analyses = scan.settings.analyses
-    asked_for = analyses != "auto" and "ssb" in analyses
+    asked_for = analyses != "auto" and not {"ssb", "parallax", "ptycho"}.isdisjoint(analyses)
     try:
         optics = known_optics(scan)
         if (

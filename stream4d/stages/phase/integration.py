@@ -42,19 +42,21 @@ def dpc_images(
     iterations
         As in `integrate_dpc`.
     """
-    matrix, step = calibration.detector_to_scan(), calibration.scan_step
-    x, y = remove_descan(com_x, com_y, matrix=matrix, max_degree=descan_degree)
+    matrix, steps = calibration.detector_to_scan(), calibration.scan_steps
+    along_x, along_y = steps or (1.0, 1.0)
+    step = along_x * stride, along_y * stride
+    x, y = remove_descan(com_x, com_y, matrix=matrix, max_degree=descan_degree, step=step)
     phase = integrate_dpc(
         x,
         y,
-        step=(step or 1.0) * stride,
+        step=step,
         iterations=iterations,
         low_pass=filters.low_pass,
         high_pass=filters.high_pass,
     )
     units = "Å⁻¹" if calibration.q_pixel_size else "pixels"
     return DpcImages(
-        RealSlice(phase, "rad" if calibration.q_pixel_size and step else "arbitrary"),
+        RealSlice(phase, "rad" if calibration.q_pixel_size and steps else "arbitrary"),
         RealSlice(x, units),
         RealSlice(y, units),
     )

@@ -2,10 +2,9 @@
 
 from dataclasses import asdict
 
-from stream4d.analysis.ptychography.aberrations import MIN_SIGNIFICANCE, Aberrations
 from stream4d.model.data import RealSlice
-from stream4d.model.findings import Focus, Geometry
-from stream4d.stages.calibration.focus import fit_focus, focus_inputs
+from stream4d.model.findings import Geometry
+from stream4d.stages.calibration.focus import aberrations_of, current_focus, warn_of_focus
 from stream4d.stages.calibration.optics import (
     Optics,
     bright_field,
@@ -13,7 +12,7 @@ from stream4d.stages.calibration.optics import (
     known_optics,
     why_not_ptychography,
 )
-from stream4d.stages.calibration.rotation import Orientation, best_guess
+from stream4d.stages.calibration.rotation import best_guess
 from stream4d.stages.scan import Scan, Skip
 from stream4d.stages.stage import Stage, StageOutput
 
@@ -28,15 +27,12 @@ class SsbStage(Stage):
     def run(self, scan: Scan) -> StageOutput:
         geometry, optics = scan.findings(Geometry), known_optics(scan)
         _check_applies(scan, geometry, optics)
-        field, focus = bright_field(scan, optics), geometry.focus
+        field = bright_field(scan, optics)
         axes = best_guess(scan, "the phase and the defocus may have the wrong sign")
-        if focus is None or focus.inputs != focus_inputs(scan.settings, optics, axes):
-            # A rerun with other settings, or on a file that holds no focus.
-            held = Orientation(axes.rotation_deg, axes.flip, "calibration")
-            focus = fit_focus(scan, held, field, optics)[0]
-        aberrations = Aberrations(focus.defocus, focus.astigmatism, focus.astigmatism_angle_deg)
+        focus = current_focus(scan, field, optics, axes)
+        aberrations = aberrations_of(focus)
         image = corrected_image(scan, field, optics, axes, aberrations)
-        _warn_of_focus(scan, focus)
+        warn_of_focus(scan, focus)
         results = {
             "ssb_phase": RealSlice(image.phase, "rad"),
             "ssb_amplitude": RealSlice(image.amplitude),
@@ -44,6 +40,7 @@ class SsbStage(Stage):
         values = {
             **asdict(aberrations),
             "defocus_source": "fitted" if scan.settings.beam.defocus is None else "settings",
+            "defocus_error": focus.defocus_error,
             "significance": focus.significance,
             "binning": image.binning,
             "passes": image.passes,
@@ -57,20 +54,8 @@ def _check_applies(scan: Scan, geometry: Geometry, optics: Optics) -> None:
             raise Skip(f'{obstacle}: set analyses=["ssb"] to reconstruct it all the same')
         scan.warn(f"{obstacle}, so the image may not be a true phase")
     finest = 1 / (4 * optics.aperture)
-    if optics.step > finest:
+    if (step := max(optics.steps)) > finest:
         scan.warn(
-            f"the scan is undersampled: a step of {optics.step:.3g} Å is coarser than "
+            f"the scan is undersampled: a step of {step:.3g} Å is coarser than "
             f"λ/4α = {finest:.3g} Å, so fine detail is lost or aliased"
-        )
-
-
-def _warn_of_focus(scan: Scan, focus: Focus) -> None:
-    if focus.defocus_reversed:
-        scan.warn(
-            "the opposite defocus fits better: check that beam.defocus is positive for "
-            "underfocus, or else that the rotation is not 180° off"
-        )
-    if scan.settings.beam.defocus is None and focus.significance < MIN_SIGNIFICANCE:
-        scan.warn(
-            "there is too little signal to fit the focus, which is taken as 0: set beam.defocus"
         )
