@@ -13,12 +13,13 @@ import numpy as np
 
 matplotlib.use("Agg")
 import py4DSTEM
+from py4DSTEM.process.phase import Parallax, SingleslicePtychography
 
 UPSAMPLING, PASSES = 4, 2
 
 
-def datacube(given, frames):
-    cube = py4DSTEM.DataCube(frames)
+def datacube(given: dict) -> py4DSTEM.DataCube:
+    cube = py4DSTEM.DataCube(given["frames"])
     cube.calibration.set_R_pixel_size(float(given["scan_step"]))
     cube.calibration.set_R_pixel_units("A")
     cube.calibration.set_Q_pixel_size(float(given["q_pixel_size"]))
@@ -26,21 +27,21 @@ def datacube(given, frames):
     return cube
 
 
-def parallax(given):
+def parallax(given: dict) -> tuple[Parallax, np.ndarray]:
     energy = 1e3 * float(given["voltage_kv"])
-    work = py4DSTEM.process.phase.Parallax(datacube=datacube(given, given["frames"]), energy=energy)
+    work = Parallax(datacube=datacube(given), energy=energy)
     work.preprocess(edge_blend=4, plot_average_bf=False)
     work.reconstruct(plot_aligned_bf=False, plot_convergence=False, progress_bar=False)
-    work.aberration_fit(force_transpose=bool(given["flip"]))
+    work.aberration_fit(max_radial_order=2, force_transpose=bool(given["flip"]))
     return work, upsampled(work)
 
 
-def upsampled(work):
+def upsampled(work: Parallax) -> np.ndarray:
     work.subpixel_alignment(kde_upsample_factor=UPSAMPLING, plot_upsampled_BF_comparison=False)
     return np.array(work._recon_BF_subpixel_aligned)
 
 
-def halves(work):
+def halves(work: Parallax) -> np.ndarray:
     """With the shifts of the whole scan, and the other half's positions left blank."""
     stack, images = work._stack_BF_unshifted, []
     black = np.indices(stack.shape[1:]).sum(axis=0) % 2 == 0
@@ -50,9 +51,9 @@ def halves(work):
     return np.array(images)
 
 
-def seconds_per_pass(given):
-    work = py4DSTEM.process.phase.SingleslicePtychography(
-        datacube=datacube(given, given["frames"]),
+def seconds_per_pass(given: dict) -> float:
+    work = SingleslicePtychography(
+        datacube=datacube(given),
         energy=1e3 * float(given["voltage_kv"]),
         semiangle_cutoff=float(given["semiangle_mrad"]),
         defocus=float(given["defocus"]),

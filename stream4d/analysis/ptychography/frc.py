@@ -20,7 +20,7 @@ class RingCorrelation:
     """The correlation in each ring, and the rings' middles in Å⁻¹."""
 
     q: np.ndarray
-    values: np.ndarray
+    correlation: np.ndarray
 
     @property
     def resolution(self) -> float | None:
@@ -29,7 +29,7 @@ class RingCorrelation:
         The limit parts the rings above the threshold best from those below it, so that neither a
         gap nor a stray ring decides it.
         """
-        votes = np.cumsum(np.clip(self.values - THRESHOLD, -THRESHOLD, THRESHOLD))
+        votes = np.cumsum(np.clip(self.correlation - THRESHOLD, -THRESHOLD, THRESHOLD))
         return float(1 / self.q[votes.argmax()]) if votes.size and votes.max() > 0 else None
 
 

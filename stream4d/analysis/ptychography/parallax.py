@@ -8,6 +8,7 @@ so the antisymmetric signal of the double overlaps fills the zeros of the symmet
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import fft, ndimage
@@ -144,7 +145,7 @@ def sideband_sums(
     chunk = max(CHUNK_BYTES // (4 * int(np.prod(shape))), LEAST_CHUNK)
     sums, brightness = new_sums(len(frequencies)), 0.0
     bounds = np.linspace(0, len(frequencies), threads + 1).astype(int)
-    spans = [slice(*pair) for pair in zip(bounds, bounds[1:], strict=False)]
+    spans = [slice(*pair) for pair in pairwise(bounds)]
     with ThreadPoolExecutor(threads) as pool:
         for start in range(0, len(pixels), per_pass):
             part = pixels[start : start + per_pass]

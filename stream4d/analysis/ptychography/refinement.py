@@ -9,7 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream4d.analysis.ptychography.aberrations import FocusSample
-from stream4d.analysis.ptychography.lens import Aberrations, radians_per_length, term_slopes
+from stream4d.analysis.ptychography.lens import (
+    TWOFOLD,
+    Aberrations,
+    radians_per_length,
+    term_slopes,
+)
 from stream4d.analysis.ptychography.parallax import reachable_band
 from stream4d.analysis.ptychography.sidebands import (
     Disk,
@@ -22,19 +27,32 @@ from stream4d.model.calibration import rotation_matrix
 
 DEFOCUS, ASTIGMATISM, COMA, SPHERICAL, TURN = [0], [1, 2], [3, 4], [5], [6]
 """Places among the parameters: `Aberrations.terms`, then the detector's turn in radians."""
-TILE_SIDE = 16
-"""The fewest positions along a tile. The tiles' disagreement gives the errors."""
-MOST_TERMS = 4_000_000
+TILE_SIDE, TILE_PROBES = 16, 5
+"""The fewest positions and probe radii along a tile. The tiles' disagreement gives the errors."""
+MOST_TERMS = 3_000_000
 """Frequencies times pixels in one trial, which bounds its cost."""
 RINGS = 24
+LEAST_TURNS = 2.0
+"""Periods along the probe's radius, below which a frequency counts for less."""
 RIDGE = 0.02
 """Damps the difference of the sidebands where they are so alike that it holds only noise."""
-SUPPORTED = 5.0
+SUPPORTED = 3.0
 """Errors by which coma or spherical aberration must differ from zero to be kept."""
 MATTERS = np.pi / 4
 """Radians at the aperture's edge, below which they are not worth keeping (Rayleigh)."""
 SCALE_ERROR = 0.005
 """Of the defocus: what is left on noise-free simulations, mostly from the disk's radius."""
+MODEL_ERROR = 0.03
+"""Radians of the signal's phase: what the pixels' size and the weak-object model leave likewise."""
+DRAWN = 0.6
+"""Of the most that `_Tiles._drift` can draw the fit. Simulations show from none to all of it."""
+AS_DEFOCUS = 4 / 3
+"""The radians of defocus that spread the rays as one of spherical aberration does."""
+NARROW, NARROW_ERROR = 2 * np.pi, 1.0
+"""Radians of defocus. With less than a wave, the probe holds too few fringes to tell the aliases of
+a coarse scan apart, and simulations are off by about a radian."""
+FOCUSED_RADIUS = 0.4
+"""Of a probe in focus, times the aperture's radius."""
 MOST_STEPS, SETTLED = 12, 0.01
 """Newton steps, and the radians of the signal's phase by which the last one may move it."""
 
@@ -76,7 +94,9 @@ def refine(
         if fitted is None:
             return None
         values, errors = fitted
-    if DEFOCUS[0] in free:
+    if DEFOCUS[0] in free and sample.aliased and abs(values[0]) < NARROW:
+        errors[0] = np.hypot(errors[0], NARROW_ERROR)
+    elif DEFOCUS[0] in free:
         values, errors = _with_higher_orders(tiles, values, errors, free)
     found = Aberrations.from_terms(values[:6], sample.wavelength, sample.aperture)
     lengths = errors[:6] / np.abs(radians_per_length(sample.wavelength, sample.aperture))
@@ -102,11 +122,16 @@ def _with_higher_orders(
             for place in term
         ]
 
-    if not supported(tiles.climb(values, free + COMA + SPHERICAL, steps=1)):
+    # One step shows that they are absent, unless it starts too far from the top to have a step.
+    trial = tiles.climb(values, free + COMA + SPHERICAL, steps=1)
+    if trial and np.abs(trial[0][COMA + SPHERICAL]).max() < MATTERS / 2:
         return values, errors
     full = tiles.climb(values, free + COMA + SPHERICAL)
-    if full is None or not (kept := supported(full)):
+    if full is None:
         return values, errors
+    if not (kept := supported(full)):
+        # Spherical aberration that is too small to be sure of would still shift the defocus.
+        return values, np.append(np.hypot(errors[0], (full[0][0] - values[0]) / 2), errors[1:])
     start = np.where(np.isin(np.arange(values.size), COMA + SPHERICAL), 0, full[0])
     start[kept] = full[0][kept]
     return tiles.climb(start, free + kept) or (values, errors)
@@ -118,8 +143,9 @@ class _Tiles:
     def __init__(self, sample: FocusSample, to_scan: np.ndarray, start: Aberrations) -> None:
         self.sample, self.to_scan = sample, to_scan
         sides = np.array(sample.images.shape[1:])
-        probe = start.probe_radius(sample.wavelength, sample.aperture) / sample.steps
-        counts = np.maximum(sides // np.maximum(3 * probe, TILE_SIDE), 1).astype(int)
+        self.probe = start.probe_radius(sample.wavelength, sample.aperture)
+        probe = self.probe / sample.steps
+        counts = np.maximum(sides // np.maximum(TILE_PROBES * probe, TILE_SIDE), 1).astype(int)
         rows, cols = sides // counts
         shape = tuple(even_length(side) for side in sides // counts + np.minimum(probe, sides))
         spectra = [
@@ -136,6 +162,7 @@ class _Tiles:
         self.frequencies = one[np.tile(np.arange(len(one)), self.count)]
         self.frequencies.rows[:] += self.tile[:, None] * len(spectra[0])
         self.weights = np.ones(len(self.tile))
+        self.sides = rows, cols
         # Padding repeats the same information at neighbouring frequencies.
         self.redundancy = np.prod(shape) / (rows * cols)
 
@@ -158,8 +185,10 @@ class _Tiles:
         clear = (whole > 0) & (share > 3 * np.sqrt(2 / count).clip(max=0.3))
         if not clear.any():
             return False
-        self.band *= (np.flatnonzero(clear)[-1] + 1) / RINGS
-        weights = np.where(clear, share, 0)[rings]
+        self.band *= float(np.flatnonzero(clear)[-1] + 1) / RINGS
+        # Waves that are long beside the shifts are drawn towards no shift by the tiles' edges.
+        lowest = min(LEAST_TURNS / (self.probe + 1e-9), self.band / 2)
+        weights = np.where(clear, share, 0)[rings] / (1 + (lowest / everything.lengths) ** 4)
         kept = (weights > 0) & (lots < most / np.count_nonzero(weights))
         self.frequencies, self.tile, self.weights = everything[kept], tile[kept], weights[kept]
         self.redundancy = max(self.redundancy * min(most / np.count_nonzero(weights), 1), 1)
@@ -188,6 +217,31 @@ class _Tiles:
         )
         return np.asarray(scores * self.weights[:, None])
 
+    def _drift(self, values: np.ndarray) -> np.ndarray:
+        """How fast the logarithm of `_overlap` changes with each parameter.
+
+        The score gains from more overlap whether the images match or not. That draws a probe of two
+        steps wider, and one as wide as a tile narrower, by a share of this that goes in the errors.
+        """
+        terms = values[:3] + np.array([AS_DEFOCUS * values[5], 0, 0])
+        moves = 0.02 * max(float(np.abs(terms).max()), 1.0) * np.eye(3)
+        ratios = [self._overlap(terms + move) / self._overlap(terms - move) for move in moves]
+        rates = np.log(ratios) / (2 * moves[0, 0])
+        return np.array([*rates, 0, 0, AS_DEFOCUS * rates[0], 0])
+
+    def _overlap(self, terms: np.ndarray) -> float:
+        """How much the probes of one half share with those of the other, over a probe's area."""
+        rays = (terms[0] * np.eye(2) + np.tensordot(terms[1:], TWOFOLD, 1)) / np.pi
+        spread = (rays @ rays + FOCUSED_RADIUS**2 * np.eye(2)) / self.sample.aperture**2
+        rows, cols = self.sides
+        lags = np.mgrid[1 - rows : rows, 1 - cols : cols].reshape(2, -1).T
+        lags = lags[lags.sum(axis=1) % 2 == 1]
+        places = lags * self.sample.steps
+        apart = np.sqrt(np.sum(places @ np.linalg.inv(spread) * places, axis=1)).clip(max=2) / 2
+        shared = np.arccos(apart) - apart * np.sqrt(1 - apart**2)
+        pairs = (self.sides - np.abs(lags)).prod(axis=1)
+        return float((shared @ pairs + 1e-9) / np.sqrt(np.linalg.det(spread)))
+
     def climb(
         self, values: np.ndarray, free: list[int], steps: int = MOST_STEPS
     ) -> tuple[np.ndarray, np.ndarray] | None:
@@ -213,10 +267,13 @@ class _Tiles:
                 break
             scores = self._scores(values, free)
             curvature = None if length > 0.2 else curvature
-        if steps > 1 and sizes[0] <= 0:
+        if sizes[0] <= 0:
             return None
         errors = np.zeros(values.size)
         errors[free] = self._errors(scores[:, 1:] * units @ inverse) * units
+        drawn = inverse @ (self._drift(values)[free] * units) * scores[:, 0].sum() * units
+        bias = np.hypot(DRAWN * drawn, MODEL_ERROR * units * (np.array(free) < COMA[0]))
+        errors[free] = np.hypot(errors[free], bias)
         return values, errors
 
     def _errors(self, influence: np.ndarray) -> np.ndarray:

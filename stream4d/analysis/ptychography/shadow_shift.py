@@ -7,7 +7,10 @@ step is coarse.
 import numpy as np
 from scipy import fft, ndimage
 
-MAX_SIDE = 24
+FIRST_SIDE = 24
+"""Positions along each axis that are tried first. A low dose needs all that there are."""
+STRIDES, LEAST_SHIFT = (1, 2, 4), 1.5
+"""Steps between the positions that are compared, until the shadow moves by so many bins."""
 MIN_HEIGHT = 7.0
 """Of the correlation's peak, in standard deviations of the whole."""
 
@@ -17,8 +20,13 @@ def shadow_shifts(images: np.ndarray, cells: np.ndarray) -> np.ndarray | None:
 
     `images` is (bins, rows, columns) with zero mean, and `cells` each bin's (row, column).
     """
-    first = [max(n - MAX_SIDE, 0) // 2 for n in images.shape[1:]]
-    images = images[:, first[0] : first[0] + MAX_SIDE, first[1] : first[1] + MAX_SIDE]
+    first = [max(n - FIRST_SIDE, 0) // 2 for n in images.shape[1:]]
+    middle = images[:, first[0] : first[0] + FIRST_SIDE, first[1] : first[1] + FIRST_SIDE]
+    found = _shifts(middle, cells)
+    return _shifts(images, cells) if found is None and middle.size < images.size else found
+
+
+def _shifts(images: np.ndarray, cells: np.ndarray) -> np.ndarray | None:
     size = cells.max(axis=0) + 1
     frames = np.zeros((*images.shape[1:], *size), np.float32)
     # The aperture's edge does not move with the shadow, so it is faded out.
@@ -33,15 +41,17 @@ def shadow_shifts(images: np.ndarray, cells: np.ndarray) -> np.ndarray | None:
     # Whitening lets the specimen's outline and defects count for as much as its lattice.
     power = (np.abs(spectra) ** 2).sum(axis=(0, 1))
     power += 0.1 * power.mean() + 1e-30
-    shifts = []
-    for later, earlier in ((spectra[1:], spectra[:-1]), (spectra[:, 1:], spectra[:, :-1])):
-        cross = np.einsum("rcij,rcij->ij", later, earlier.conj())
-        shift = _lone_peak(fft.fftshift(fft.irfft2(cross / power, shape)))
-        if shift is None:
-            return None
-        shifts.append(shift)
-    matrix = np.transpose(shifts)
-    return matrix if np.linalg.svd(matrix, compute_uv=False)[1] > 1.5 else None
+    for n in (stride for stride in STRIDES if stride < min(images.shape[1:])):
+        shifts = []
+        for later, earlier in ((spectra[n:], spectra[:-n]), (spectra[:, n:], spectra[:, :-n])):
+            cross = np.einsum("rcij,rcij->ij", later, earlier.conj())
+            shift = _lone_peak(fft.fftshift(fft.irfft2(cross / power, shape)))
+            if shift is None:
+                return None
+            shifts.append(shift)
+        if np.linalg.svd(shifts, compute_uv=False)[1] > LEAST_SHIFT:
+            return np.transpose(shifts) / n
+    return None
 
 
 def _lone_peak(correlation: np.ndarray) -> np.ndarray | None:

@@ -210,7 +210,10 @@ def _by_parallax(fitter: _Fitter, known: Orientation, fit: AberrationFit) -> Ori
         return found
     to_scan = fitter.to_scan(found)
     free, in_focus = sample.fit(to_scan), sample.fit(to_scan, defocus=0.0, astigmatism=(0.0, 0.0))
-    needed = max(in_focus.significance, 0.0) + 2 * MIN_SIGNIFICANCE
+    # A moving shadow is evidence of its own.
+    needed = max(in_focus.significance, 0.0) + MIN_SIGNIFICANCE * (
+        2 if sample.shadow is None else 1
+    )
     plain = free.aberrations.astigmatism < MOST_ASTIGMATISM * abs(free.aberrations.defocus)
     as_good = free.significance > max(fit.significance / CLEAR_LEAD, needed)
     if not (as_good and plain and fitter.is_defocused(free)):

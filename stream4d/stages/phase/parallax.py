@@ -111,4 +111,4 @@ def resolution_figures(scan: Scan, frc: RingCorrelation) -> dict[str, float]:
 
 def frc_results(stage: str, frc: RingCorrelation) -> dict[str, Result]:
     axis = f"{stage}_frc_q"
-    return {axis: Curve(frc.q, "Å⁻¹"), f"{stage}_frc": Curve(frc.values, axis=axis)}
+    return {axis: Curve(frc.q, "Å⁻¹"), f"{stage}_frc": Curve(frc.correlation, axis=axis)}
