@@ -6,6 +6,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from stream4d.formats.readers.beam_search import MIN_SIDE, Verdict, find_beam, glance, in_fft_order
 from stream4d.formats.readers.contents import Contents, Request, Stored, size_text
 from stream4d.formats.readers.series import chosen_index, cut_from_stack
