@@ -33,6 +33,8 @@ class Beam:
         The camera's `Noise`. `dark_level` is the offset that is left in corrected frames.
     excess_variance
         How much more the disk filter scatters between neighbouring positions than that predicts.
+    clip_level
+        The value at which the camera clips any disk, if it was seen to.
     saturation, saturated_radius
         The value at which the direct beam is clipped and the radius of its flat top, when that
         is wider than the template. Else None.
@@ -54,6 +56,7 @@ class Beam:
     blur: float = 0.0
     blur_tail: float = 0.0
     excess_variance: float = 1.0
+    clip_level: float | None = None
 
     @property
     def noise(self) -> Noise:

@@ -5,6 +5,7 @@ import numpy as np
 from stream4d.analysis.classes import Classification, bragg_features, classify
 from stream4d.analysis.classes.features import smallest_class
 from stream4d.analysis.disks import bragg_vector_map
+from stream4d.analysis.glass.rings import LEAST_BRAGG_SHARE
 from stream4d.model.batch import Batch
 from stream4d.model.data import DiffractionSlice, PointList, RealSlice
 from stream4d.model.findings import ClassCounts
@@ -16,8 +17,6 @@ TABLE_DTYPE = np.dtype([("amorphous", "u1"), ("positions", "<i8"), ("averaged", 
 # Limits on the values in a stack of maps or patterns, and on the pixels read for the patterns.
 _STACK_VALUES = 2**26
 _PATTERN_PIXELS = 2**27
-# A position in glass holds no crystal if its disks have less than this share of the scattering.
-_LEAST_BRAGG_SHARE = 0.005
 
 
 class ClassesStage(Stage):
@@ -96,11 +95,15 @@ def _crystals(scan: Scan, glass: np.ndarray) -> Classification | None:
         kind=scan.settings.classes.features,
     )
     largest = max(glass.size, scan.setup.bad_pixels.size)
-    crystals = classify(features, most=int(np.clip(_STACK_VALUES // largest, 8, 250)))
+    crystals = classify(
+        features,
+        most=int(np.clip(_STACK_VALUES // largest, 8, 250)),
+        crystalline=glass < 0 if scan.setup.survey.specimen.content == "disks" else None,
+    )
     if glass.max() < 0:
         return crystals
     # A smooth halo can give the same false disks at every position.
-    false = (glass >= 0) & (scan["halo_bragg_share"] < _LEAST_BRAGG_SHARE)
+    false = (glass >= 0) & (scan["halo_bragg_share"] < LEAST_BRAGG_SHARE)
     votes = np.bincount(crystals.labels[false] + 1, minlength=len(crystals) + 1)[1:]
     spurious = np.flatnonzero(votes > crystals.sizes / 2)
     return crystals.remove(*spurious) if spurious.size else crystals

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from stream4d.analysis.glass.rings import LEAST_BRAGG_SHARE
 from stream4d.analysis.phase_map import map_phases
 from stream4d.model.data import RealSlice
 from stream4d.model.findings import ClassCounts
 from stream4d.stages.glass.halo import glass_labels
-from stream4d.stages.glass.halo_pass import LEAST_BRAGG_SHARE
 from stream4d.stages.scan import Scan
 from stream4d.stages.stage import Stage, StageOutput
 

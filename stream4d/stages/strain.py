@@ -150,7 +150,13 @@ def _plan(scan: Scan, lattices: LatticeMap) -> Refiner | None:
     frames, positions = (np.concatenate(parts) for parts in zip(*sample, strict=True))
     mask = mask | scan["beamstop"] if "beamstop" in scan else mask
     refiner = refine.plan_refinement(
-        frames, positions, lattices, beam.template, beam.radius, mask, saturation=beam.saturation
+        frames,
+        positions,
+        lattices,
+        beam.template,
+        beam.radius,
+        mask,
+        saturation=beam.clip_level or beam.saturation,
     )
     if refiner is None:
         scan.warn(f"the probe does not fit the disks, {fallback}: check probe.file")

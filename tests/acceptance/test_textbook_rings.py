@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from support import textbook as draw
+from support.debye import paracrystalline_silicon
 from support.scans import make_scan, run_stages
 
 SHAPE, CENTER = (128, 128), (62.7, 64.6)
@@ -98,3 +99,18 @@ def test_rdf_keeps_a_first_halo_that_borders_the_blank_centre(blank):
     assert values["first_shell_A"] == pytest.approx(2.35, abs=0.03)
     assert values["second_shell_A"] == pytest.approx(3.84, abs=0.08)
     assert values["first_coordination"] == pytest.approx(4, abs=0.4)
+
+
+@pytest.mark.parametrize(("size", "beam", "tail"), [(0.02, 3, 0), (0.02, 5, 4), (0.016, 4, 5)])
+def test_rdf_of_a_sharp_first_halo_beside_a_direct_beam(size, beam, tail):
+    distance, q = draw.radii((160, 160), (80.3, 78.6)), np.linspace(0.001, 2.5, 1000)
+    sharp = paracrystalline_silicon(q)
+    pattern = np.interp(size * distance, q, sharp / sharp.max())
+    pattern += 300 * draw.disk(pattern.shape, (80.3, 78.6), beam)
+    pattern += 200 * np.exp(-((distance / tail) ** 2)) if tail else 0
+    settings = {"calibration.q_pixel_size": size, "rdf.composition": "Si", "rdf.density": 0.05}
+    scan = make_scan(draw.counts(draw.scan_of((2, 2), lambda *_: 3000 * pattern)), settings)
+    run_stages(scan, "calibration", "halo", "rdf")
+    assert scan["rdf_structure_factor"].min() >= 0
+    assert np.nanmin((scan["rdf_intensity"] - scan["rdf_background"]) / scan["rdf_atomic"]) > -0.05
+    assert scan.stages["rdf"].values["first_coordination"] == pytest.approx(4, abs=0.4)

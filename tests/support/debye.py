@@ -54,3 +54,14 @@ SILICON = Network("Si", 5.431, {"Si": DIAMOND}, 2.352)
 SILICA = Network("SiO2", 7.436, {"Si": DIAMOND, "O": BRIDGES}, 1.61)
 CARBON = Network("C", 3.567, {"C": DIAMOND}, 1.545)
 NICKEL = Network("Ni", 3.52, {"Ni": FCC}, 2.489)
+
+
+def paracrystalline_silicon(q):
+    """The intensity per atom where order reaches 16 Å, so that the first halo is sharp."""
+    r, shifts = np.arange(0.005, 40, 0.01), np.mgrid[-7:8, -7:8, -7:8].reshape(3, 1, -1).T
+    d = 5.431 * np.linalg.norm(DIAMOND + shifts, axis=-1).ravel()
+    d, atoms = np.unique(d[(d > 0) & (d < 36)].round(4), return_counts=True)
+    sigma = 0.07 + 0.1 * np.sqrt(d - 2.35)
+    shells = np.exp(-0.5 * ((r[:, None] - d) / sigma) ** 2) @ (atoms / sigma / 2.5066)
+    excess = (shells - 4 * np.pi * r**2 * 0.05) * np.exp(-((r / 16) ** 2))
+    return electron_factor("Si", q) ** 2 * (1 + 0.01 * np.sinc(2 * np.outer(q, r)) @ excess).clip(0)

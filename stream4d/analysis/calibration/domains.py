@@ -78,6 +78,16 @@ def find_domains(
     return Domains(*trials[best], min(contrast, AMPLE_CONTRAST) * len(places) ** 0.25)
 
 
+def is_flatter(places: np.ndarray, left: np.ndarray, rival: np.ndarray) -> bool:
+    """Whether what one fit leaves of a map has about as many pairs on one level as another's."""
+    pairs = _pairs(places)
+    width = min(_width(each, pairs[0]) for each in (left, rival))
+    own, other = (
+        _biweight(_apart(each, np.hstack(pairs)) / width).mean() for each in (left, rival)
+    )
+    return bool(CLEARLY_FLATTER * own > other)
+
+
 def _has_second_level(vectors: np.ndarray) -> bool:
     """Whether the places off the commonest level share levels too, unlike the flanks of atoms."""
     points = vectors[:, 0] + 1j * vectors[:, 1]

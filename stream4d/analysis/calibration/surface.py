@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream4d.analysis.calibration.domains import Domains, find_domains
+from stream4d.analysis.calibration.domains import Domains, find_domains, is_flatter
 from stream4d.analysis.sampling import spread
 from stream4d.model.errors import InputError
 
@@ -83,7 +83,7 @@ def fit_surface(measured: np.ndarray, *, degree: int | None = None, max_degree: 
         return plain
     slopes = _evaluate(choices[domains.choice], domains.coefficients, shape)
     left = points - slopes[:, rows, cols].T
-    level = _robust_coefficients(np.ones((len(left), 1)), left, MAJORITY)[0]
+    level = _robust_coefficients(np.ones((len(left), 1)), left)[0]
     scatter = _scatter(np.hypot(*(left - level).T))
     return Surface(slopes + level[:, None, None], degrees[domains.choice], *scatter, stepped=True)
 
@@ -99,15 +99,25 @@ def _clearest_domains(measured: np.ndarray, choices: list[list[tuple[int, int]]]
     shape, known = measured.shape[1:], np.flatnonzero(np.isfinite(measured).all(axis=0))
     rows, cols = np.divmod(spread(known, MAX_BINNED), shape[1])
     side, every = np.sqrt((np.ptp(rows) + 1) * (np.ptp(cols) + 1)), choices[-1]
-    maps, found = [*measured[:, rows, cols], *_terms(every, rows, cols, shape)], []
+    maps, grids = [*measured[:, rows, cols], *_terms(every, rows, cols, shape)], []
     for size in np.unique(np.ceil(side / np.array(CELLS)).astype(int)):
         cells = rows // size * shape[1] + cols // size
         counts = np.bincount(cells)
         (filled,) = np.nonzero(counts)
         means = np.transpose([np.bincount(cells, each)[filled] / counts[filled] for each in maps])
         designs = [means[:, [2 + every.index(power) for power in powers]] for powers in choices]
-        found.append(find_domains(np.transpose(np.divmod(filled, shape[1])), means[:, :2], designs))
-    return max(filter(None, found), key=lambda domains: domains.clarity, default=None)
+        grids.append((np.transpose(np.divmod(filled, shape[1])), means[:, :2], designs))
+    places, vectors, designs = grids[0]
+    plain = designs[min(1, len(designs) - 1)]
+    tilted = vectors - plain @ np.linalg.lstsq(plain - plain.mean(axis=0), vectors, rcond=None)[0]
+    # Coarse bins can alias stripes into a staircase, which the finest ones give away.
+    found = [
+        domains
+        for domains in (find_domains(*grid) for grid in grids)
+        if domains
+        and is_flatter(places, vectors - designs[domains.choice] @ domains.coefficients, tilted)
+    ]
+    return max(found, key=lambda domains: domains.clarity, default=None)
 
 
 def weighted_surface(measured: np.ndarray, weights: np.ndarray, *, degree: int) -> np.ndarray:
@@ -166,8 +176,8 @@ def _solve(design: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.nd
     return np.linalg.lstsq(weighted @ design, weighted @ points, rcond=1e-10)[0]
 
 
-def _robust_coefficients(design: np.ndarray, points: np.ndarray, share: float = 0.5) -> np.ndarray:
-    """Least median of squares to start, then Tukey's biweight, scaled to keep at least `share`."""
+def _robust_coefficients(design: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Least median of squares to start, then Tukey's biweight, scaled to keep the `MAJORITY`."""
     count, terms = design.shape
     if count <= 2 * terms:
         return _solve(design, points, np.ones(count))
@@ -180,7 +190,7 @@ def _robust_coefficients(design: np.ndarray, points: np.ndarray, share: float = 
     coefficients = trials[np.partition(misses, rank, axis=1)[:, rank].argmin()]
     for _ in range(12):
         distance = np.hypot(*(points - design @ coefficients).T)
-        scale = np.quantile(distance, share) / _RAYLEIGH_MEDIAN * (1 + 5 / (count - terms))
+        scale = np.quantile(distance, MAJORITY) / _RAYLEIGH_MEDIAN * (1 + 5 / (count - terms))
         weights = np.clip(1 - (distance / max(5.1 * scale, 1e-3)) ** 2, 0, None) ** 2
         coefficients = _solve(design, points, weights)
     return coefficients

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from stream4d.analysis.classes.features import BraggFeatures, smallest_class
 from stream4d.analysis.classes.grains import group_seeds, indicator
+from stream4d.analysis.classes.neighbours import Neighbours
 from stream4d.analysis.classes.seeds import find_seeds, overlaps
 from stream4d.analysis.clusters import bisect
 from stream4d.kernels.factorise import update_factors
@@ -155,7 +156,11 @@ class Classification:
 
 
 def classify(
-    features: BraggFeatures, *, count: int | None = None, most: int = 250
+    features: BraggFeatures,
+    *,
+    count: int | None = None,
+    most: int = 250,
+    crystalline: np.ndarray | None = None,
 ) -> Classification:
     """Sort the positions into crystals: seeded by co-occurrence, then refined by NMF.
 
@@ -168,18 +173,34 @@ def classify(
         The number of classes. Default: one for each distinct crystal.
     most
         Keep no more than this many, the largest.
+    crystalline
+        True on the positions that hold no glass. There, a region of one or two reflections is a
+        crystal too, where in a glass it might be speckle.
     """
-    positions = features.matrix.shape[0]
+    positions, neighbours = features.matrix.shape[0], Neighbours.of(features)
     seeds = find_seeds(features)
     groups = np.arange(len(seeds))
     if len(seeds):
         nearest = _candidates(features, seeds, groups, 1).labels.ravel()
-        groups = group_seeds(features, nearest, len(seeds))
-    if not (groups >= 0).any():
-        return Classification(features, sparse.csr_array((positions, 0), dtype=np.float32))
-    start = _candidates(features, seeds[groups >= 0], groups[groups >= 0], _CLASSES_PER_POSITION)
-    result = start.refine()._by_size(smallest_class(positions), max(most, count or 0))
-    return result if count is None else result.with_count(count)
+        groups = group_seeds(features, neighbours, nearest, len(seeds))
+    result = Classification(features, sparse.csr_array((positions, 0), dtype=np.float32))
+    if (kept := groups >= 0).any():
+        result = _candidates(features, seeds[kept], groups[kept], _CLASSES_PER_POSITION).refine()
+    if crystalline is not None:
+        result = _with_labels(
+            result, neighbours.extended(result.labels.ravel(), crystalline.ravel())
+        )
+    result = result._by_size(smallest_class(positions), max(most, count or 0))
+    return result if count is None or not len(result) else result.with_count(count)
+
+
+def _with_labels(classes: Classification, labels: np.ndarray) -> Classification:
+    """With the positions that had no class wholly in that of their label."""
+    count = max(len(classes), int(labels.max()) + 1)
+    shares = classes.shares.copy()
+    shares.resize((len(labels), count))
+    added = indicator(np.where(classes.labels.ravel() < 0, labels, -1), count).T
+    return Classification(classes.features, sparse.csr_array(shares + added))
 
 
 def _csr_arrays(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

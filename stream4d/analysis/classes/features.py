@@ -15,6 +15,8 @@ _LARGEST_MAP = 1024
 _MOST_MAXIMA = 20_000
 # Strain moves a reflection in proportion to its length, so long ones get larger cells.
 _RELATIVE_SPACING = 0.015
+# A reflection at this share of its usual strength is the probe's tail on a neighbouring grain.
+_TRACE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +68,7 @@ def bragg_features(
 ) -> BraggFeatures:
     """Label every disk with the maximum of the Bragg vector map whose Voronoi cell it is in.
 
-    The direct beam, and strays far from every maximum, are left out.
+    The direct beam, strays far from every maximum, and mere traces of a reflection are left out.
 
     Parameters
     ----------
@@ -106,12 +108,24 @@ def bragg_features(
         tolerance = tolerance or float(np.clip(beam_radius / 3, spacing / 20, spacing / 10))
         maxima, cells = _voronoi_cells(vectors, tolerance, smallest_class(len(starts) - 1))
     keep = cells >= 0
+    keep[keep] = ~_are_traces(intensities[keep], cells[keep], _starts_after(keep, starts))
     vectors, intensities = vectors[keep], intensities[keep]
     matrix = sparse.csr_array(
         (intensities ** powers[kind], cells[keep], _starts_after(keep, starts)),
         shape=(len(starts) - 1, len(maxima)),
     )
     return BraggFeatures(matrix, vectors, intensities, maxima, tolerance or 1.0, peaks.scan_shape)
+
+
+def _are_traces(intensities: np.ndarray, cells: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Whether each disk is far fainter, beside its pattern's brightest, than it is elsewhere."""
+    if not intensities.size:
+        return np.zeros(0, bool)
+    counts = np.diff(starts)
+    brightest = np.maximum.reduceat(intensities, starts[:-1][counts > 0])
+    shares = intensities / np.repeat(brightest, counts[counts > 0])
+    usual = np.bincount(cells, shares**2) / np.maximum(np.bincount(cells, shares), 1e-30)
+    return np.asarray(shares < _TRACE * usual[cells])
 
 
 def as_points(vectors: np.ndarray) -> np.ndarray:

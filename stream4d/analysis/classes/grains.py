@@ -7,12 +7,16 @@ from scipy.spatial import cKDTree
 
 from stream4d.analysis.classes.features import BraggFeatures, as_points
 from stream4d.analysis.classes.lattices import lattice_basis, lattice_differences, on_lattice
+from stream4d.analysis.classes.neighbours import LEAST_REGION, SAME_PATTERN, Neighbours
 
 # Neighbouring regions whose lattices differ by less than this are one strained crystal.
 _MOST_STRAIN = 0.06
 _MOST_ROTATION = np.radians(2.5)
 # Regions that do not touch have to agree this many times better.
 _STRICTER_APART = 3.0
+# Cosines between mean amplitudes: of one sparse pattern, and of a lattice tilted another way.
+_ALIKE, _UNLIKE = 0.8, 0.5
+_JUMP = 2.0  # In intensity. A step in thickness does less to a strong reflection.
 
 
 def indicator(labels: np.ndarray, count: int) -> sparse.csr_array:
@@ -22,22 +26,27 @@ def indicator(labels: np.ndarray, count: int) -> sparse.csr_array:
     return sparse.csr_array(entries, shape=(count, len(labels)))
 
 
-def group_seeds(features: BraggFeatures, labels: np.ndarray, count: int) -> np.ndarray:
+def group_seeds(
+    features: BraggFeatures, neighbours: Neighbours, labels: np.ndarray, count: int
+) -> np.ndarray:
     """The crystal that each of `count` seeds belongs to, given the seed of each position.
 
     Strain, tilt, thickness and noise give one crystal many seeds. A seed that is only the
     overlap of other crystals gets −1.
     """
-    seeds = _Seeds(features, labels, count)
+    seeds = _Seeds(features, neighbours, labels, count)
     alive = (seeds.lengths >= 2) & ((seeds.sizes >= 3) | seeds.is_lattice)
     strain, rotation = lattice_differences(seeds.bases)
     slack = np.where(seeds.contacts > 0, 1.0, 1 / _STRICTER_APART)
     same = (strain < slack * _MOST_STRAIN) & (rotation < slack * _MOST_ROTATION)
+    gradual = (seeds.contacts > 0) & ~seeds.abrupt
+    same &= gradual | (seeds.cosine > _UNLIKE)
     groups = _connected(same, alive)
     alive &= ~np.array([alive[k] and seeds.is_overlap(k, groups, alive) for k in range(count)])
 
     both_lattices = np.outer(seeds.is_lattice, seeds.is_lattice)
-    same |= (np.minimum(seeds.inside, seeds.inside.T) >= 0.7) & ~both_lattices
+    shared = np.minimum(seeds.inside, seeds.inside.T) >= 0.7
+    same |= (shared | (gradual & (seeds.cosine > _ALIKE))) & ~both_lattices
     groups = _connected(same, alive)
     for group in np.unique(groups[alive]):
         own = alive & (groups == group)
@@ -63,10 +72,12 @@ class _Seeds:
     fraction that lie on b's lattice.
     """
 
-    def __init__(self, features: BraggFeatures, labels: np.ndarray, count: int) -> None:
+    def __init__(
+        self, features: BraggFeatures, neighbours: Neighbours, labels: np.ndarray, count: int
+    ) -> None:
         members = indicator(labels, count)
         self.sizes = members.sum(axis=1)
-        self.contacts = _contacts(labels.reshape(features.scan_shape), count)
+        self.contacts, self.abrupt = neighbours.contacts(labels, count)
 
         counts = (members @ features.present).toarray()
         common = counts > 0.4 * self.sizes[:, None]
@@ -84,11 +95,25 @@ class _Seeds:
         points, reach = as_points(vectors), features.tolerance + 0.015 * np.abs(vectors)
         for index, close in enumerate(cKDTree(points).query_ball_point(points, reach)):
             self.matched[index, self.owners[close]] = True
+        self.cosine = self._cosines(vectors, features.tolerance)
         self.inside, self.indexed = np.zeros((2, count, count))
         for seed in np.flatnonzero(self.lengths):
             self.inside[seed] = self.matched[self.owners == seed].mean(axis=0)
             fits = on_lattice(patterns[seed], self.bases[self.is_lattice], features.tolerance)
             self.indexed[seed, self.is_lattice] = fits.mean(axis=1)
+
+    def _cosines(self, vectors: np.ndarray, tolerance: float) -> np.ndarray:
+        """Between the amplitudes of each two seeds, with reflections matched in spite of strain."""
+        count, points = len(self.sizes), as_points(vectors)
+        norms = np.bincount(self.owners, self.intensities, count)
+        amplitudes = np.sqrt(self.intensities / norms[self.owners])
+        reach = tolerance + _MOST_STRAIN * np.abs(vectors)
+        cosine = np.zeros((count, count))
+        for index, close in enumerate(cKDTree(points).query_ball_point(points, reach)):
+            partners = np.zeros(count)
+            np.maximum.at(partners, self.owners[close], amplitudes[close])
+            cosine[self.owners[index]] += amplitudes[index] * partners
+        return np.minimum(cosine, cosine.T)
 
     def is_overlap(self, seed: int, groups: np.ndarray, alive: np.ndarray) -> bool:
         """Whether up to four other crystals together account for the seed's reflections."""
@@ -118,9 +143,24 @@ class _Seeds:
         for host in hosts:
             # Weak reflections that come and go from one position to the next are noise.
             interleaved = self.sizes[own].sum() >= 3 and touches[groups[host]] > touches.sum() / 3
-            if not whole or interleaved or self._too_thin(main, int(host)):
+            if (
+                interleaved
+                if whole
+                else not self._is_apart(own, groups == groups[host], main, host)
+            ) or self._too_thin(main, int(host)):
                 return int(host)
         return None
+
+    def _is_apart(self, own: np.ndarray, others: np.ndarray, seed: int, host: int) -> bool:
+        """Whether a few reflections are another grain's: they jump in strength at its edge."""
+        borders = self.contacts[own][:, others]
+        shared = self.intensities[(self.owners == host) & self.matched[:, seed]].sum()
+        return bool(
+            self.sizes[own].sum() >= LEAST_REGION
+            and self.abrupt[own][:, others][borders > 0].all()
+            and self.cosine[seed, host] < SAME_PATTERN
+            and self.intensities[self.owners == seed].sum() > _JUMP * shared
+        )
 
     def _too_thin(self, seed: int, host: int) -> bool:
         """Whether the seed scatters so weakly that the host's other reflections would not show."""
@@ -132,12 +172,3 @@ class _Seeds:
             return True
         ratio = self.intensities[self.owners == seed].sum() / shared.sum()
         return bool(ratio < 0.7 and ratio * np.median(missing) < 2 * self.faintest)
-
-
-def _contacts(labels: np.ndarray, count: int) -> np.ndarray:
-    """How often each two labels are next to each other in the scan."""
-    first = np.concatenate([labels[:-1].ravel(), labels[:, :-1].ravel()])
-    second = np.concatenate([labels[1:].ravel(), labels[:, 1:].ravel()])
-    pairs = (first * count + second)[(first >= 0) & (second >= 0)]
-    contacts = np.bincount(pairs, minlength=count * count).reshape(count, count)
-    return contacts + contacts.T

@@ -6,31 +6,23 @@ Vectors are complex numbers, x + iy. A basis is a pair of them, NaN where there 
 import numpy as np
 
 from stream4d.analysis.classes.features import as_points
+from stream4d.analysis.strain.lattice import find_lattice
+from stream4d.model.data import PEAK_DTYPE
 
 _LEAST_INDEXED = 0.85
+_RADIUS_IN_TOLERANCES = 3.0  # An unevenly lit disk is found up to a third of its radius off.
 
 
 def lattice_basis(pattern: np.ndarray, tolerance: float) -> np.ndarray:
-    """The coarsest basis that indexes nearly all of `pattern`."""
-    none = np.full(2, np.nan, complex)
-    steps = _short_steps(pattern, tolerance) if len(pattern) >= 4 else np.zeros(0, complex)
-    bases = np.column_stack([steps[side] for side in np.triu_indices(len(steps), 1)])
-    bases = bases[np.abs(_cell_area(bases)) > 0.5 * np.abs(bases.prod(axis=1))]
-    if not len(bases):
-        return none
-    # Inner reflections first: a rough basis gives the outer ones wrong indices.
-    for reach in (np.median(np.abs(pattern)), np.inf):
-        indices, misses = _indexed(pattern, bases)
-        used = (misses < 0.2 * np.abs(bases).min(axis=1)[:, None]) & (np.abs(pattern) <= reach)
-        design = indices * used[..., None]
-        normal = design.transpose(0, 2, 1) @ design + 0.01 * np.eye(2)
-        bases = np.linalg.solve(normal, (pattern @ design + 0.01 * bases)[..., None])[..., 0]
-    indexed = on_lattice(pattern, bases, tolerance).mean(axis=1)
-    areas = np.abs(_cell_area(bases))
-    # Any few vectors fit a lattice that is fine enough.
-    filled = np.pi * np.median(np.abs(pattern)) ** 2 < 4 * len(pattern) * areas
-    good = filled & (indexed >= _LEAST_INDEXED)
-    return _reduced(bases[np.argmax(good * areas)]) if good.any() else none
+    """The basis that the strain's lattice finder gives, if it indexes nearly all of `pattern`."""
+    peaks = np.ones(len(pattern) + 1, PEAK_DTYPE)
+    peaks["qx"], peaks["qy"] = as_points(np.append(0, pattern)).T
+    found = find_lattice(peaks, (0.0, 0.0), _RADIUS_IN_TOLERANCES * tolerance)
+    if found is not None:
+        basis = found[1] @ [1, 1j]
+        if on_lattice(pattern, basis[None], tolerance).mean() >= _LEAST_INDEXED:
+            return np.asarray(basis)
+    return np.full(2, np.nan, complex)
 
 
 def on_lattice(vectors: np.ndarray, bases: np.ndarray, tolerance: float) -> np.ndarray:
@@ -58,33 +50,7 @@ def lattice_differences(bases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return strain, rotation
 
 
-def _short_steps(pattern: np.ndarray, tolerance: float) -> np.ndarray:
-    """The shortest distinct differences. They bring back reflections too weak to be seen."""
-    inner = np.append(pattern[np.argsort(np.abs(pattern))[:14]], 0)
-    steps = (inner[:, None] - inner).ravel()
-    steps = steps[np.abs(steps) > 4 * tolerance]
-    steps = steps[np.argsort(np.abs(steps))]
-    distinct: list[complex] = []
-    while steps.size and len(distinct) < 10:
-        close = np.abs(steps - steps[0]) < 3 * tolerance
-        distinct.append(steps[close].mean())
-        steps = steps[~close & (np.abs(steps + steps[0]) >= 3 * tolerance)]
-    return np.array(distinct, complex)
-
-
-def _cell_area(bases: np.ndarray) -> np.ndarray:
-    return (bases[:, 0].conj() * bases[:, 1]).imag
-
-
 def _indexed(vectors: np.ndarray, bases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each basis and vector: the nearest lattice point's indices, and its distance."""
     indices = np.rint(as_points(vectors) @ np.linalg.inv(np.stack([bases.real, bases.imag], -1)))
     return indices, np.abs((indices @ bases[..., None])[..., 0] - vectors)
-
-
-def _reduced(basis: np.ndarray) -> np.ndarray:
-    """The shortest basis of the same lattice."""
-    short, long = sorted(basis, key=abs)
-    while abs(long := long - round((long / short).real) * short) < abs(short):
-        short, long = long, short
-    return np.array([short, long])

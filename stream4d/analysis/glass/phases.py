@@ -6,7 +6,7 @@ import numpy as np
 
 from stream4d.analysis.clusters import bisect
 from stream4d.analysis.glass.halo import Halo, find_halo, first_lit_ring
-from stream4d.analysis.glass.rings import Rings, filled
+from stream4d.analysis.glass.rings import LEAST_BRAGG_SHARE, Rings, filled
 from stream4d.kernels.factorise import solve_nonnegative
 from stream4d.kernels.rings import CLEAR_MEAN, CLEAR_SEEN
 
@@ -121,7 +121,7 @@ def _distinct(
         return _unexplained(rings, filled(rings.profile(part)), others, weights, smooth=True)
 
     def spotty(part: np.ndarray) -> bool:
-        return bool(rings[part].bragg_share().mean() > 0.02)
+        return bool(rings[part].bragg_share().mean() > LEAST_BRAGG_SHARE)
 
     glasses = clusters[:1]
     for part, halo in clusters[1:]:

@@ -18,6 +18,9 @@ _FLAT, _EXTENSION = 0.6, 2.0
 _BACKGROUND_COST = 0.1
 # S(q) before the first halo, as is usual in glasses.
 _VALLEY_LEVEL = 0.05
+# How the bound S(q) ≥ 0 is kept: on a curve smoothed over steps of q, as heavy extra equations.
+_NOISE_STEPS, _BOUND_ROUNDS, _BOUND_SLACK, _BOUND_WEIGHT = 1.5, 12, 0.01, 100.0
+_SIGNIFICANT = 3.0  # Standard deviations of the profile's noise.
 _R = np.arange(2001) * 0.01
 
 
@@ -100,7 +103,8 @@ def radial_distribution(
         grid, profile, (squares, squared_mean), low, empty, density if composition else None
     )
     scattered = _continued(grid, (profile - background) / (scale * squared_mean), low)
-    structure = 1 + scattered - squares / squared_mean
+    # What the fit leaves below zero is noise, or the led-down intensity under the beam.
+    structure = np.maximum(1 + scattered - squares / squared_mean, 0)
     mask = _window(grid, _FLAT * high, high) * _window(grid, 0.0, _EXTENSION * high)
     reduced = _transform(grid, (structure - 1) * mask, _R)
     reduced += _first_shell_beyond(grid, structure, mask, reduced, empty)
@@ -152,7 +156,13 @@ def _useful_range(
     # No glass has its first halo beyond 0.55 Å⁻¹.
     near = smooth[: max(int(np.searchsorted(q, 0.55)), 1)]
     climb = (near - np.minimum.accumulate(near)) * (q[: len(near)] > 0.15)
-    top = int(np.argmax(climb >= 0.5 * climb.max())) if climb.max() > 0 else len(near) // 3
+    # The beam's tail fills the valley before the first halo, so a small climb counts if it is real.
+    scatter = 1.5 * np.median(np.abs(values / squares - smooth)[: len(near)])
+    least = np.clip(_SIGNIFICANT * scatter, 0.05 * climb.max(), 0.5 * climb.max())
+    top = len(near) // 3
+    if climb.max() > 0:
+        top = int(np.argmax(climb >= least))
+        top += int(np.argmax(np.diff(near[top:], append=-np.inf) <= 0))
     valley = int(near[: top + 1].argmin())
     # Data that begin on the flank of the first halo climb less to it than to the second.
     crest = int(near[: valley + 1].argmax())
@@ -263,7 +273,19 @@ def _normalise(
     valley = np.zeros(len(design))
     valley[: len(terms)] = trust * terms[:, np.searchsorted(q, low)]
     wanted = np.append(target, [0, trust * _VALLEY_LEVEL])
-    solution = nnls(np.vstack([design.T, cost, valley]), wanted, maxiter=2000)[0]
+    equations = np.vstack([design.T, cost, valley])
+    # No background exceeds the intensity: wherever one does, S(q) is held at zero.
+    smooth = ndimage.gaussian_filter1d(terms[:, q >= low], _NOISE_STEPS, mode="nearest")
+    bounds = np.pad(smooth, ((0, len(design) - len(terms)), (0, 0))).T
+    for _ in range(_BOUND_ROUNDS):
+        solution = nnls(equations, wanted, maxiter=2000)[0]
+        worst = int(np.argmin(bounds @ solution))
+        if bounds[worst] @ solution > -_BOUND_SLACK:
+            break
+        equations, wanted = (
+            np.vstack([equations, _BOUND_WEIGHT * bounds[worst]]),
+            np.append(wanted, 0),
+        )
     if not solution[0] > 0:
         raise InputError("the radial profile does not follow the atoms' scattering factor")
     scale = unit / solution[0]

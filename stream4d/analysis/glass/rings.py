@@ -13,6 +13,9 @@ from stream4d.kernels.rings import PIXELS, SECTORS, TOTAL
 from stream4d.model.batch import Points
 from stream4d.model.errors import InputError
 
+LEAST_BRAGG_SHARE = 0.02
+"""A position in glass holds a crystal when masked disks have this share of its scattering."""
+
 _MOST_RINGS = 256
 _LEAST_ELECTRONS_PER_ARC = 5.0
 
@@ -33,6 +36,8 @@ class RingGrid:
         Pixels; zero when unknown.
     typical
         A typical radial profile. Where it is dim, medians are taken over longer arcs.
+    offset
+        The camera's, which is taken off every frame. `noise` is that of the frames without it.
     """
 
     good: np.ndarray
@@ -42,6 +47,7 @@ class RingGrid:
     probe_radius: float = 0.0
     noise: ShotNoise = ShotNoise()  # noqa: RUF009
     typical: np.ndarray | None = None
+    offset: float = 0.0
 
     @classmethod
     def covering(
@@ -146,6 +152,7 @@ class RingGrid:
         length = max(1, 2**18 // self.good.size)
         for part in (slice(first, first + length) for first in range(0, len(frames), length)):
             values = np.array(frames[part], np.float32, order="C")
+            values -= self.offset
             kernels.bin_cells(values, origins[part], matrix, self.good, cells[part])
 
         clear = np.ones((len(frames), self.count, SECTORS), bool)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+_PILE_WIDTH = 0.02  # Of the range of values.
 _FLANK = 0.2  # The top share of the height over which pixels count in part, for subpixel centres.
 
 
@@ -86,3 +87,14 @@ def with_flat_top(
             peaks = np.vstack([beam, peaks[apart >= flat_radius + max(radius, 3)]])
         replaced.append(peaks[np.argsort(-peaks[:, 2], kind="stable")])
     return replaced
+
+
+def clip_level(frames: np.ndarray, good: np.ndarray) -> float | None:
+    """The value at which the camera clips, if many pixels pile up at the highest and few below."""
+    frames = frames[:: len(frames) // 16 + 1]
+    highest = np.max(frames, where=good, initial=frames.min())
+    step = _PILE_WIDTH * (float(highest) - float(frames.min()))
+    near = frames[(frames >= highest - max(step, 1.0 * (frames.dtype.kind != "f"))) & good]
+    piled = int(np.sum(near == highest))
+    clipped = step > 0 and piled >= max(len(frames), 5) and piled > 2 * (near.size - piled) > 0
+    return float(highest) if clipped else None

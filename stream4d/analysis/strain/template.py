@@ -147,7 +147,7 @@ def sharpen(
         for blur in BLURS
     ]
     options = np.stack([growth, *(np.array(blurs) - probe)])
-    if finely:
+    if finely and len(np.unique(phase, axis=0)) >= len(CONTOURS):  # or the edge is not fixed
         apart = (blurs[1] - CONTOURS[:, None, None]) / (CONTOURS[1] - CONTOURS[0])
         options = np.concatenate([options, CONTOUR_CHANGE * np.exp(-(apart**2))])
     changes = options[:, *at]

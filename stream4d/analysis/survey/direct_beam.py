@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from stream4d.analysis.disks.finder import DEFAULT_RADIUS
-from stream4d.analysis.probe.clipping import FlatTop, find_flat_top, with_flat_top
+from stream4d.analysis.probe.clipping import FlatTop, clip_level, find_flat_top, with_flat_top
 from stream4d.analysis.probe.outline import Outline, fit_outline
 from stream4d.analysis.probe.shapes import DEFAULT_EDGE, distances
 from stream4d.analysis.probe.template import (
@@ -28,6 +28,7 @@ from stream4d.analysis.survey.probe import (
 from stream4d.analysis.survey.sample import Sample
 from stream4d.analysis.survey.specimen import LEAST_DISKS, bragg_disks
 from stream4d.analysis.survey.weighing import Hypothesis, log_odds_of, weigh
+from stream4d.analysis.survey.whole_disks import outline_of_whole_disks
 from stream4d.model.probe import Beam
 from stream4d.model.survey import Decision
 
@@ -36,6 +37,8 @@ LONE_DISK, LONE_OVAL = 1 / 4, 1 / 6
 PRECISE_EDGE = 50.0
 """The significance from which an edge places the beam better than a template, which leans to the
 bright side."""
+SHARPER = 0.95
+"""An edge of this share of another's width is sharper by more than the fit's error."""
 REFIT = 1.4
 """The direct beam's own radius is believed within this factor of the first outline's."""
 
@@ -95,12 +98,14 @@ def find_beam(
         found, where = locate_beam(sample, views, radius, origin, scale)
         if best and probe and not flat_top and found.track is not None:
             probe, found = _aligned(sample, found, probe, best.outline, measure=given is None)
+        if probe and given is None:
+            probe = _from_whole_disks(sample, views, found, probe)
 
     disks = bragg_disks(sample, views, found.origin, radius)
     if given is None and found.track is None and not np.any(disks >= LEAST_DISKS):
         probe = None  # Neither the beam nor a Bragg disk shows it: it was speckle.
     beam = Beam(found.origin, **(asdict(probe) if probe else {}))
-    excess = excess_variance(sample, radius, np.concatenate(views)) if views else 1.0
+    excess = excess_variance(sample, radius) if views else 1.0
     beam = replace(beam, direct_visible=found.track is not None, excess_variance=excess)
     if flat_top is not None and math.dist(flat_top.centre, found.origin) < 2 * flat_top.radius + 6:
         beam = replace(beam, saturation=flat_top.value, saturated_radius=flat_top.radius)
@@ -140,6 +145,21 @@ def _aligned(
         x, y = np.add(found.origin, outline.centre) - len(mean) // 2
         found = replace(found, origin=(float(x), float(y)))
     return probe, found
+
+
+def _from_whole_disks(
+    sample: Sample, views: list[np.ndarray], found: DirectBeam, probe: Probe
+) -> Probe:
+    """The probe as other disks show it, if the direct beam is unseen, clipped or softer."""
+    if probe.edge_width is None or len(views) != len(sample.views):
+        return probe
+    clip = clip_level(sample.views, ~sample.hidden)
+    whole = outline_of_whole_disks(sample, views, probe.radius, probe.edge_width, clip)
+    if whole is None or not 1 / REFIT < whole.radius / probe.radius < REFIT:
+        return probe
+    if found.track is None or clip is not None or whole.edge_width < SHARPER * probe.edge_width:
+        return plain_probe(whole.radius, whole.edge_width)
+    return probe
 
 
 def _probe_decision(

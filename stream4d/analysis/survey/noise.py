@@ -92,7 +92,9 @@ def measure_noise(frames: np.ndarray, mask: np.ndarray, *, offset: float | None 
         return NoiseFit(Noise())
     whole = bool(np.mean(values == np.rint(values)) > 0.98)  # but where a cosmic ray was mended
     table = transfer_table(frames, mask, peak)
-    if not table.variance.any():
+    # No camera gives the same frame twice, with not one stray electron in its darkest part.
+    repeated = len(frames) > 1 and np.array_equal(frames[0], frames[1])
+    if not table.variance.any() or (repeated and not table.variance[table.level.argmin()]):
         gain = 1.0 if whole else peak / _DYNAMIC_RANGE
         return NoiseFit(Noise(gain, min(float(values.min()), 0.0)))
     if offset is not None:

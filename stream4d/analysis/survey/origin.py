@@ -107,7 +107,7 @@ class _Evidence:
         places = [place for index in self.lit for place in self._places(self.views[index], given)]
         found: list[np.ndarray] = []
         for track in sorted(map(self._follow, _distinct(places, self.reach)), key=_dimness):
-            shared = [np.sum(track[:, 0] == other[:, 0]) for other in found]
+            shared = [(track[:, :2] == other[:, :2]).all(axis=1).sum() for other in found]
             if max(shared, default=0) < np.isfinite(track[:, 0]).sum() / 2:
                 found.append(track)
         return found

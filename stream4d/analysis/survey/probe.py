@@ -33,6 +33,8 @@ FILLED = 0.4
 TROUGH, CRISP_PX, CRISP_SHARE = 0.7, 1.2, 0.03
 """A disk that dips inside to this share of its rim is a ring of scattering, unless its edge is as
 crisp as an aperture's: a camera's blur, and a share of its radius."""
+DARK_BEYOND = 0.25
+"""It is one too if the light beyond it keeps this share of its rim's, or its rings are unequal."""
 SIZE_POWER = 0.25
 """Prominence grows with the radius to this power, so a whole disk beats its brightest part."""
 OVAL = 1.12
@@ -182,7 +184,7 @@ def _judge(
         matrix=matrix,
         mask=~good,
         step=step,
-        max_radius=radius + 2 * half,
+        max_radius=radius + 2 * half + 2 * edge,
         angles=angles,
     )
     sectors = np.ma.masked_invalid(polar.values).reshape(len(polar.radii), SECTORS, -1).mean(axis=2)
@@ -200,11 +202,14 @@ def _judge(
     rim = profile[inside & (polar.radii > radius - half - 2.5 * edge)].max()
     if not rim > 0:
         return 0.0, 0.0
+    level = float(np.ma.median(outer))
+    dark = DARK_BEYOND * (rim + level) / max(profile[-1] + level, 1e-30)
+    crisp, even = (CRISP_PX + CRISP_SHARE * radius) / edge, rim / TROUGH / profile.max()
     body = profile[polar.radii <= max(radius - half - edge, 0)]
     ratios = [
         max(SOFTEST_SPOT, radius / SHARP_DISK) / edge,
         weak / strong / ALL_ROUND,
         np.average(profile[inside], weights=polar.radii[inside] + step) / rim / FILLED,
-        max(body.min() / rim / TROUGH, (CRISP_PX + CRISP_SHARE * radius) / edge),
+        max(body.min() / rim / TROUGH, min(crisp, dark, even)),
     ]
     return float(min(ratios)), float(weak)

@@ -4,6 +4,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
+from stream4d.analysis.probe.clipping import clip_level
 from stream4d.analysis.probe.shapes import bin_image, bin_unmasked
 from stream4d.analysis.probe.template import Probe, resized
 from stream4d.analysis.survey.camera import judge_mask, judge_noise
@@ -68,6 +69,7 @@ def survey_frames(
         source=source or ("none" if beam.radius is None else "measured"),
         no_disks_reason=_no_disks_reason(beam, specimen, settings),
         warnings=tuple(warnings),
+        clip_level=clip_level(frames, ~bad_pixels),
         **asdict(noise),
     )
     decisions = {

@@ -25,6 +25,9 @@ MAX_PAIRED_POSITIONS = 4096
 MAX_FRAMES_READ = 2048
 EDGE_PIXELS = 2**25
 SYMMETRY_PIXELS = 2**21
+FRINGED_PX, STEADIER = 0.1, 0.7
+"""A direct beam that scatters by this much may be following the fringes in its disk. Friedel pairs
+average those out, and are used if they scatter less by this factor."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,11 +89,11 @@ def locate_origin(scan: Scan, stop: Beamstop) -> Origin:
     else:
         methods = {"direct beam": _from_peaks, "disk edge": _from_edge, "centre of mass": _from_com}
     choice = scan.settings.calibration.origin_fit
+    degree = None if choice == "auto" else SHAPES.index(choice)
     for name, method in methods.items():
         measured = method(scan, stop, start)
         if measured is not None and np.isfinite(measured).any():
-            fit = fit_surface(measured, degree=None if choice == "auto" else SHAPES.index(choice))
-            source = name
+            fit, source = fit_surface(measured, degree=degree), name
             break
     else:
         measured = np.full((2, *scan.setup.scan_shape), np.nan)
@@ -98,8 +101,21 @@ def locate_origin(scan: Scan, stop: Beamstop) -> Origin:
         source = "mean pattern"
         if scan.usable.size > 1:
             scan.warn("the origin could not be measured position by position: descan is not undone")
+    if source == "direct beam" and fit.scatter > FRINGED_PX:
+        pairs = _from_pairs(
+            scan, stop, start, crystal=scan.setup.survey.specimen.content == "disks"
+        )
+        rival = None if pairs is None else fit_surface(pairs, degree=degree)
+        if pairs is not None and rival and _is_steadier(pairs, rival, measured, fit):
+            fit, measured, source = rival, pairs, "Friedel pairs"
     row, col = fit.values[:, scan.usable].mean(axis=1)
     return Origin(fit, measured, (float(row), float(col)), source)
+
+
+def _is_steadier(pairs: np.ndarray, rival: Surface, measured: np.ndarray, fit: Surface) -> bool:
+    """A field's domains would show in both, so steps in the direct beam alone are its fringes'."""
+    misses = [np.nanmean(np.hypot(*left)) for left in (pairs - rival.values, measured - fit.values)]
+    return bool(misses[0] < STEADIER * misses[1]) or (fit.stepped and not rival.stepped)
 
 
 def _enough(measured: np.ndarray, tried: np.ndarray) -> bool:
@@ -114,7 +130,9 @@ def _from_peaks(scan: Scan, stop: Beamstop, start: tuple[float, float]) -> np.nd
     return measured if _enough(measured, scan.usable) else None
 
 
-def _from_pairs(scan: Scan, stop: Beamstop, start: tuple[float, float]) -> np.ndarray | None:
+def _from_pairs(
+    scan: Scan, stop: Beamstop, start: tuple[float, float], *, crystal: bool = False
+) -> np.ndarray | None:
     if scan.peaks is None:
         return None
     radius, where = scan.setup.beam.radius or 2.0, spread_mask(scan.usable, MAX_PAIRED_POSITIONS)
@@ -125,7 +143,7 @@ def _from_pairs(scan: Scan, stop: Beamstop, start: tuple[float, float]) -> np.nd
     if not _enough(measured, where):
         return None
     # Maxima on a halo pair up by chance, anywhere within the tolerance.
-    return measured if fit_surface(measured).scatter < 0.1 * tolerance else None
+    return measured if crystal or fit_surface(measured).scatter < 0.1 * tolerance else None
 
 
 def _from_symmetry(scan: Scan, stop: Beamstop, start: tuple[float, float]) -> np.ndarray | None:

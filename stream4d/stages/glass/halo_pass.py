@@ -8,14 +8,16 @@ import numpy as np
 
 from stream4d.analysis.glass import Glasses, HaloModel, RingGrid, Rings, ShotNoise, fem_sums
 from stream4d.analysis.glass.noise import measure_shot_noise
+from stream4d.analysis.glass.rings import LEAST_BRAGG_SHARE
+from stream4d.analysis.reduction import camera_offset
 from stream4d.model.batch import Batch, Points
 from stream4d.model.data import PointListArray
 from stream4d.stages.scan import Scan
 
 # Rings of this many cells stay in the processor's cache while they are reduced.
 _CELLS_AT_ONCE = 8192
-# A position in glass holds a crystal when masked disks have this share of its scattering.
-LEAST_BRAGG_SHARE = 0.03
+# A position with no halo is an inclusion, not a hole, if disks have this share of its scattering.
+MOSTLY_BRAGG = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,15 +36,16 @@ class RingReader:
         origins[0] = scan["origin_x"] if "origin_x" in scan else beam.origin[0]
         origins[1] = scan["origin_y"] if "origin_y" in scan else beam.origin[1]
         center = float(origins[0].mean()), float(origins[1].mean())
-        probe_radius = beam.radius
+        probe_radius, offset = beam.radius, camera_offset(scan.setup)
         grid = RingGrid.covering(
             scan.setup.frame_shape,
             center,
             matrix=scan.calibration.detector_to_scan(),
             mask=scan.setup.hidden | ("beamstop" in scan and scan["beamstop"]),
             probe_radius=probe_radius,
-            noise=ShotNoise(beam.gain, beam.read_variance - beam.gain * beam.dark_level),
+            noise=ShotNoise(beam.gain, beam.read_variance - beam.gain * (beam.dark_level - offset)),
         )
+        grid = dataclasses.replace(grid, offset=offset)
         return cls(grid, origins.reshape(2, -1), scan.peaks if probe_radius else None)
 
     def on(self, grid: RingGrid) -> "RingReader":
@@ -72,6 +75,7 @@ class RingReader:
     def measured_noise(self, scan: Scan) -> ShotNoise:
         """The camera's noise, from the settings or from a few frames."""
         gain = scan.settings.fem.counts_per_electron
+        gain = scan.settings.survey.counts_per_electron if gain is None else gain
         if gain is not None or scan.setup.correction.counting:
             return ShotNoise(1.0 if gain is None else gain)
         chosen = _stratified_sample(scan, int(np.clip(2**21 // self.grid.good.size, 4, 256)))
@@ -83,7 +87,7 @@ class RingReader:
             if self.peaks is not None:
                 for disk in self.peaks[divmod(position, self.peaks.scan_shape[1])]:
                     _mask_square(covered, (disk["qx"], disk["qy"]), self.grid.disk_reach + 1)
-        return measure_shot_noise(frames, mask=mask)
+        return measure_shot_noise(frames - np.float32(self.grid.offset), mask=mask)
 
 
 def _mask_square(mask: np.ndarray, center: Iterable[float], reach: float) -> None:
@@ -182,6 +186,11 @@ class HaloPass:
                     for k in range(self.phases)
                 ]
             ),
-            np.array([fem_sums(rings, own) for own in (labels == 0, (labels < 0) & (share > 0.2))]),
+            np.array(
+                [
+                    fem_sums(rings, own)
+                    for own in (labels == 0, (labels < 0) & (share > MOSTLY_BRAGG))
+                ]
+            ),
         )
         return np.column_stack([labels, share, ellipses, amounts]), sums

@@ -1,5 +1,7 @@
 """The stage that gives the radial distribution function."""
 
+import numpy as np
+
 from stream4d.analysis.glass import RadialDistribution, radial_distribution
 from stream4d.model.data import Curve, PointList, Result
 from stream4d.model.errors import InputError
@@ -9,6 +11,8 @@ from stream4d.stages.stage import Stage, StageOutput
 
 # Å⁻¹. Below the first there is no RDF; below the second, its shells run into each other.
 _LEAST_RANGE, _GOOD_RANGE = 0.9, 1.3
+# Å⁻¹. Silicon, germanium and the oxides have their first halo below this.
+_LATE_START = 0.36
 
 
 class RdfStage(Stage):
@@ -62,6 +66,11 @@ def _warn(scan: Scan, rdf: RadialDistribution) -> None:
         scan.warn(f"the density is estimated as {rdf.density:.3f} atoms/Å³: set rdf.density")
     if rdf.q[-1] < _GOOD_RANGE:
         scan.warn(f"the signal ends at {rdf.q[-1]:.2f} Å⁻¹, so the shells are poorly resolved")
+    if (first := rdf.q[np.isfinite(rdf.intensity)][0]) > _LATE_START:
+        scan.warn(
+            f"the profile begins at {first:.2f} Å⁻¹: if a halo lies below that, under the direct "
+            "beam, the coordination numbers are too high. Use a smaller probe, or set rdf.q_range"
+        )
     if glasses > 1:
         scan.warn("there are several glasses: the curves are those of halo_labels 0")
     elif not glasses:

@@ -174,7 +174,7 @@ class _Background:
             mask=near & (share < PENUMBRA),
         )
         # The beam may shine through.
-        return np.asarray(ndimage.binary_fill_holes(umbra))
+        return np.asarray(umbra | (ndimage.binary_fill_holes(umbra) & (self.ring < rim)))
 
     def _arm(self, dark: np.ndarray, direction: float, rim: int) -> np.ndarray:
         """The dark patches along a ray, continued through the rings that are too dim to tell."""
