@@ -107,8 +107,8 @@ class Sample:
         if trial.unevenness > ALIASED_LIGHT * allowance:
             return None
         flat = self.attempt(trial.probe, 0)
-        for finely in (False, True, True):
-            flat = self.sharpened(flat, flat=True, finely=finely)
+        for _ in range(2):
+            flat = self.sharpened(flat, flat=True)
         smooth = self.attempt(flat.probe, SMOOTH)
         even = smooth.unevenness <= EVEN_LIGHT * allowance and flat.error < 1.5 * smooth.error
         return flat if even or not _is_worth_its_noise(smooth, flat) else None
@@ -127,7 +127,7 @@ class Sample:
             best = finer if finer.error < best.error else best
         return self.attempt(best.probe, best.refiner.degree, best.blurred, self.growth(best))
 
-    def sharpened(self, trial: Trial, *, flat: bool = False, finely: bool = False) -> Trial:
+    def sharpened(self, trial: Trial, *, flat: bool = False) -> Trial:
         """The trial again with the probe's edge fitted to its best disks, if that is no worse."""
         frame, site = np.nonzero(trial.disks[..., kernel.XX] * trial.held[:, None] > 0)
         # With a plainer surface, what the disks have in common inside would leak into the edge.
@@ -143,7 +143,7 @@ class Sample:
         if len(best) < 4:
             return trial
         table = np.column_stack([frame, centres, trial.fits[frame, 2:6]])[best]
-        probe = template.sharpen(trial.probe, tables, self.frames, table, finely=finely)
+        probe = template.sharpen(trial.probe, tables, self.frames, table, finely=flat)
         sharper = self.attempt(probe, trial.refiner.degree, trial.blurred)
         # Under flat light the fitted edge is sure, and a wrong one can hide some of the scatter.
         return sharper if sharper.error < (2 if flat else NO_WORSE) * trial.error else trial

@@ -33,8 +33,9 @@ FILLED = 0.4
 TROUGH, CRISP_PX, CRISP_SHARE = 0.7, 1.2, 0.03
 """A disk that dips inside to this share of its rim is a ring of scattering, unless its edge is as
 crisp as an aperture's: a camera's blur, and a share of its radius."""
-DARK_BEYOND = 0.25
-"""It is one too if the light beyond it keeps this share of its rim's, or its rings are unequal."""
+DARK_BEYOND, EQUAL_RINGS = 0.25, 0.4
+"""It is one too if the light beyond it keeps the first share of its rim's, or its rim has less than
+the second share of its brightest ring's. Blur dims a bullseye's thin rings, but not so far."""
 SIZE_POWER = 0.25
 """Prominence grows with the radius to this power, so a whole disk beats its brightest part."""
 OVAL = 1.12
@@ -204,7 +205,7 @@ def _judge(
         return 0.0, 0.0
     level = float(np.ma.median(outer))
     dark = DARK_BEYOND * (rim + level) / max(profile[-1] + level, 1e-30)
-    crisp, even = (CRISP_PX + CRISP_SHARE * radius) / edge, rim / TROUGH / profile.max()
+    crisp, even = (CRISP_PX + CRISP_SHARE * radius) / edge, rim / EQUAL_RINGS / profile.max()
     body = profile[polar.radii <= max(radius - half - edge, 0)]
     ratios = [
         max(SOFTEST_SPOT, radius / SHARP_DISK) / edge,
