@@ -187,7 +187,11 @@ def test_a_large_table_is_never_held_in_memory(tmp_path):
         assert results.record().results["electrons"].data.shape == table.shape
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        replace_record(path, results.record())
+        for note in ("first", "second"):  # while the table is mapped, which binds Windows
+            replace_record(path, dataclasses.replace(results.record(), warnings=(note,)))
+    with Results(path) as results:
+        assert list(results.warnings) == ["second"]
+        assert results.electrons(2, 4)[-1, 0] == table.size - 1
     assert peak < table.nbytes / 4
     assert path.stat().st_size < 1.1 * table.nbytes
 

@@ -99,7 +99,18 @@ def _apply_journal(file: BinaryIO) -> None:
             file.seek(position)
             _write_all(file, memoryview(patch))
         os.fsync(file.fileno())
+        _cut(file, size)
+
+
+def _cut(file: BinaryIO, size: int) -> None:
+    """Drop what lies past `size`, and with it any journal."""
+    try:
         file.truncate(size)
+    except PermissionError:
+        # Windows cannot shorten a file that is mapped. HDF5 ignores what lies past its own end.
+        end = file.seek(0, os.SEEK_END)
+        start = file.seek(max(size, end - _TRAILER.size))
+        _write_all(file, memoryview(bytes(end - start)))
 
 
 def current_view(file: BinaryIO) -> BinaryIO | io.RawIOBase:
@@ -123,7 +134,7 @@ def deferred_changes(path: Path) -> Iterator[io.RawIOBase]:
             _write_all(file, memoryview(_journal(overlay.patches)))
             os.fsync(file.fileno())
         except BaseException:
-            file.truncate(overlay.old_size)
+            _cut(file, overlay.old_size)
             if overlay.error:
                 raise overlay.error from None
             raise
