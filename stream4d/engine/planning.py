@@ -1,10 +1,9 @@
 """From a scan's start and the user's settings to its plan."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,7 @@ from stream4d.model.settings.layers import (
     range_warnings,
     validate,
 )
-from stream4d.model.settings.record import RecordSettings
+from stream4d.model.settings.record import labelled
 
 REFERENCE_KEYS = {
     "detector.dark": "dark",
@@ -64,7 +63,7 @@ def make_plan(start: ScanStart, overrides: Layer) -> Plan:
         start.saturation,
         references,
         detector_masks,
-        _labelled(start.metadata, settings.record),
+        labelled(start.metadata, settings.record),
         warnings,
         start.compressed,
         shape_is_sure=not guess and (shape[0] == 1 or not typed_layout),
@@ -77,15 +76,6 @@ def step_across(given: Layer, scan_shape: tuple[int, int]) -> Layer:
     if scan.field_of_view is None or scan.step is not None:
         return {}
     return {"scan.step": scan.field_of_view / scan_shape[1]}
-
-
-def _labelled(metadata: Mapping[str, Any], record: RecordSettings) -> dict[str, Any]:
-    """With the sample's name and the note, where the settings give them."""
-    labelled = dict(metadata)
-    for group, name, text in ("sample", "name", record.sample), ("comments", "note", record.note):
-        if text:
-            labelled[group] = {**labelled.get(group, {}), name: text}
-    return labelled
 
 
 def make_live_plan(start: ScanStart, overrides: Layer) -> Plan:
@@ -130,7 +120,7 @@ def revise_plan(plan: Plan, changes: Layer) -> Plan:
         settings=settings,
         references=plan.references | references,
         detector_masks=plan.detector_masks | masks,
-        metadata=_labelled(plan.metadata, settings.record),
+        metadata=labelled(plan.metadata, settings.record, plan.settings.record),
     )
     for name in ("raw", "compression", "link"):
         if getattr(settings.record, name) != getattr(plan.settings.record, name):

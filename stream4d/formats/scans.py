@@ -152,7 +152,11 @@ def is_scan_file(path: str | os.PathLike[str]) -> bool:
     name, suffix = path.name.lower(), path.suffix.lower()
     if name.startswith(".") or path.is_dir():
         return not name.startswith(".") and choose.is_zarr_folder(path)
-    if suffix not in choose.READERS or suffix in (".hdr", ".png", ".bmp") or not path.is_file():
+    if (
+        suffix not in choose.READERS
+        or suffix in (".hdr", ".emi", ".png", ".bmp")
+        or not path.is_file()
+    ):
         return False
     try:
         return not _belongs_to_another(path, name, suffix)

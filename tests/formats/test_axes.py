@@ -176,6 +176,10 @@ def test_without_a_beam_the_axes_stay_and_a_doubt_is_named():
     assert "not clear" in said(scan) and "file.axes=qx,qy,x,y" in said(scan)
 
 
+def test_frames_too_small_for_a_detector_raise_a_doubt():
+    assert "file.axes=qx,qy,x,y" in said(array_scan(np.ones((64, 72, 3, 4))))
+
+
 def test_a_long_stack_with_the_detector_first(monkeypatch):
     monkeypatch.setattr(axes, "_LONGEST_FRAME_SIDE", 50)
     np.testing.assert_array_equal(array_scan(STACK.transpose(1, 2, 0)).read(0, 60), STACK)

@@ -120,6 +120,7 @@ def test_rosettasciio_reads_the_same_frames(tmp_path):
     (series,) = tia.file_reader(str(ser(tmp_path / "a_1.ser")))
     (scan,) = topspin.file_reader(str(app5(tmp_path / "a.app5")), show_progressbar=False)
     np.testing.assert_array_equal([series["data"], scan["data"]], [CUBE, CUBE])
+    assert_holds(opened(tmp_path / "a.emi"), CUBE)
 
 
 @pytest.mark.parametrize("name", ["a_1.ser", "a.app5"])

@@ -62,11 +62,13 @@ def find_beam(frames: FrameReader, leading: Sequence[int]) -> Verdict:
         return "last"
     if min((*leading, frames.frame_shape[0])[:2]) < MIN_SIDE:
         return "unknown"
-    if steady and _alike(first, middle):
+    if steady and min(both.shape) >= MIN_SIDE and _alike(first, middle):
         return "last"
     pattern, scan = _marginals(frames, leading)
     if not _holds_beam(pattern) or pattern.std() <= scan.std():
-        return "unknown"
+        domed = pattern.mean() - _edge(pattern).mean() > 0.3 * pattern.std() > scan.std()
+        tiny = min(frames.frame_shape) < MIN_SIDE and min(pattern.shape) >= _BINNED_SIDE
+        return "perhaps first" if domed or tiny else "unknown"
     floor = np.median(_edge(pattern))
     broad = (pattern - floor > 0.1 * (pattern.max() - floor)).sum() > 2  # or it is one bad frame
     even = scan.std() < min(pattern.std() / _CLEAR_RATIO, _MAX_SCAN_CONTRAST * abs(scan.mean()))

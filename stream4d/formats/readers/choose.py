@@ -21,6 +21,7 @@ READERS = {
     **dict.fromkeys([".dm5", ".nhdf"], "hdf5.read_hdf5"),
     ".mat": "matlab.read_mat",
     ".ndata": "nion.read_ndata",
+    ".emi": "tia.read_emi",
     ".ser": "tia.read_ser",
     ".app5": "topspin.read_app5",
     ".npy": "numpy_files.read_npy",
@@ -72,7 +73,7 @@ def frames_needed(settings: Settings) -> int:
 
 def numbered_sets(folder: Path, settings: Settings) -> list[list[Path]]:
     """The folder's sets of numbered files that could hold frames, the likeliest first."""
-    suffixes = READERS.keys() - {".xml", ".hdr"}
+    suffixes = READERS.keys() - {".xml", ".hdr", ".emi"}
     files = (
         path
         for path in folder.iterdir()

@@ -13,7 +13,7 @@ import numpy as np
 
 from stream4d.formats.readers.clues import Axis, Clues
 from stream4d.formats.readers.contents import Contents, Request, split_shape, used_shape
-from stream4d.formats.readers.neighbours import neighbour
+from stream4d.formats.readers.neighbours import neighbour, neighbours
 from stream4d.formats.readers.records import FileBytes, report_short
 from stream4d.model.errors import InputError
 from stream4d.model.limits import check_frame
@@ -50,6 +50,14 @@ def _unpack(file: BinaryIO, layout: str) -> tuple[Any, ...]:
 
 def _text(file: BinaryIO) -> str:
     return file.read(min(_unpack(file, "<I")[0], 1024)).decode("latin-1")
+
+
+def read_emi(path: Path, request: Request) -> Contents:
+    """TIA's document keeps each of its images in a .ser file. The patterns' is the largest."""
+    series = neighbours(path, rf"{re.escape(path.stem)}_\d+\.ser")
+    if not series:
+        raise InputError(f"its frames are in {path.stem}_1.ser, which is missing")
+    return read_ser(max(series, key=lambda file: file.stat().st_size), request)
 
 
 def read_ser(path: Path, request: Request) -> Contents:

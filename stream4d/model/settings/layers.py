@@ -28,6 +28,8 @@ _EXAMPLES = {
     "calibration.standard": "Au",
     "rdf.composition": "SiO2",
     "dectris.api": "http://localhost:80",
+    "record.sample": "SrTiO3",
+    "record.note": "annealed",
     "analyses": "strain,dpc",
     "detectors": '{ring={shape="annulus",inner=20,outer=40}}',
     "crystals": '{gold="Au"}',
