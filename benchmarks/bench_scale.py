@@ -101,7 +101,7 @@ def many_scans() -> Iterator[Figure]:
         yield Figure(
             f"Growth over {SCANS_IN_A_ROW} scans, {name}",
             after / before,
-            target=1.1,
+            target=1.05,
             at_most=True,
             detail=detail,
         )

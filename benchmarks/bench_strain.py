@@ -1,4 +1,4 @@
-"""Last frame to finished file against py4DSTEM's disks and strain, and accuracy on silicon."""
+"""Last frame to results against py4DSTEM's disks and strain, and accuracy on silicon."""
 
 import os
 import tempfile
@@ -57,10 +57,11 @@ def speed(folder: Path, rows: int = SIDE) -> Iterator[Figure]:
     if not max(ours, theirs) < 0.25:
         raise RuntimeError(f"strain is off by {ours:.3f}% (stream4d), {theirs:.3f}% (py4DSTEM)")
     yield Figure(
-        f"py4DSTEM's disks and strain over last frame to file, {rows}×{SIDE} frames of 256×256",
-        (peer["disks"] + peer["strain"]) / timing.seconds_to_file,
+        f"py4DSTEM's disks and strain over last frame to results, {rows}×{SIDE} frames of 256×256",
+        (peer["disks"] + peer["strain"]) / timing.seconds_to_results,
         target=10,
-        detail=f"stream4d {timing.seconds_to_file:.2f} s ({stages}), rms error {ours:.3f}%; "
+        detail=f"stream4d {timing.seconds_to_results:.2f} s to results and "
+        f"{timing.seconds_to_file:.2f} s to the file ({stages}), rms error {ours:.3f}%; "
         f"py4DSTEM {peer['disks']:.1f} + {peer['strain']:.1f} s, rms error {theirs:.3f}%",
     )
 

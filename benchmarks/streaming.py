@@ -76,12 +76,18 @@ class Timing:
     first_frame: float
     last_frame: float
     products_done: float
+    results_ready: float = math.inf
     file_named: float = math.nan
 
     @property
     def frames_per_second(self) -> float:
         """From the first frame's arrival until every live product holds the last."""
         return self.frames / (self.products_done - self.first_frame)
+
+    @property
+    def seconds_to_results(self) -> float:
+        """Until the dashboard can open the scan. Its frames may still be being packed."""
+        return min(self.results_ready, self.file_named) - self.last_frame
 
     @property
     def seconds_to_file(self) -> float:
@@ -106,7 +112,16 @@ class TimedPipeline(Pipeline):
     async def _listen(self) -> None:
         # As at a microscope, the helper process has finished starting before the first scan.
         await asyncio.to_thread(self.finisher.helper.call, int, lambda: None)
+        self._watching = asyncio.create_task(self._watch_results())
         await super()._listen()
+
+    async def _watch_results(self) -> None:
+        while True:
+            analyzed = self.finisher.analyzed
+            for timing in self.timings[-4:]:
+                if timing.path in analyzed:
+                    timing.results_ready = min(timing.results_ready, time.monotonic())
+            await asyncio.sleep(0.02)
 
     def measure(self) -> list[Timing]:
         """Serve the scans. `file_named` is when each EMD took its name."""

@@ -47,6 +47,7 @@ SURVEY_KEYS = (
 """The settings that the verdict rests on, besides those that correct the frames."""
 
 _SAMPLE_PIXELS = 2**22
+_LEAST_SAMPLE = 16
 _MAX_SAMPLE_BYTES = 2**27
 _NEGLIGIBLE_SIGNAL = 1e-4
 _NEGLIGIBLE_OFFSET = 0.02  # Of the mean signal, by which share it scales the centre of mass.
@@ -56,7 +57,7 @@ _SAME_MASK = 0.25  # Of the hidden pixels. Two outlines of one shadow differ by 
 def sample_size(plan: Plan) -> int:
     """Positions in a sample."""
     pixels = math.prod(plan.frame_shape) * plan.layout.slots_per_position
-    wanted = min(max(_SAMPLE_PIXELS // pixels, 16), 128)
+    wanted = min(max(_SAMPLE_PIXELS // pixels, _LEAST_SAMPLE), 128)
     return max(1, min(wanted, _MAX_SAMPLE_BYTES // plan.position_bytes, plan.layout.position_count))
 
 
@@ -163,6 +164,8 @@ def settle(
             return survey(plan, raw, read_vacuum(plan))
         return survey_leniently(plan, raw, read_vacuum)
 
+    if size < min(_LEAST_SAMPLE, len(positions)):  # Such large frames are surveyed only once.
+        return measure(read_raw(source, plan.layout, spread(positions, size, run=2)))
     if live and plan.settings.probe.region is None and live.sample == tuple(positions[:size]):
         first = live.setup
     else:

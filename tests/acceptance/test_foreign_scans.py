@@ -183,3 +183,10 @@ def test_large_disks_on_large_frames_are_surveyed_and_found_binned():
     assert scan.setup.beam.radius == pytest.approx(70, abs=0.3)
     recall, precision, matched = match(scan.peaks, [centres] * 2)
     assert (recall, precision) == (1, 1) and np.abs(matched[..., :2]).max() < 0.3
+
+
+def test_strain_from_large_disks():
+    row = [draw.crystal((640, 660), 320.4, 331.2, 34, (88, 95), exx) for exx in (0, 0, 0.01)]
+    scan = analysed(draw.counts(np.array([row]) / 20), "strain", settings=UPRIGHT)
+    assert scan.stages["strain"].values["refined_fraction"] == 1
+    assert scan["strain_exx"][0] == pytest.approx([0, 0, 0.01], abs=2e-4)

@@ -4,10 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from stream4d.analysis.disks.finder import WORKING_RADIUS
+from stream4d.analysis.probe.shapes import bin_unmasked
+from stream4d.analysis.probe.template import Probe, resized
 from stream4d.analysis.sampling import spread_mask
 from stream4d.analysis.strain.disk_model import Sample
 from stream4d.analysis.strain.lattice import LatticeMap
-from stream4d.analysis.strain.refiner import Refiner, lattice_sites
+from stream4d.analysis.strain.refiner import Refiner, lattice_sites, rescaled
 from stream4d.kernels.strain.lattice import FREEDOM, RIVAL
 
 SAMPLE_FRAMES = 32
@@ -50,11 +53,17 @@ def plan_refinement(
     mask = np.zeros(frames.shape[1:], bool) if mask is None else mask
     labels = lattices.labels.flat[positions]
     start = lattices.fits.reshape(lattices.labels.size, -1)[positions]
-    sites, spans = lattice_sites(lattices.grains, mask.shape)
-    sample = Sample(frames.astype(np.float32), labels, start, mask, np.inf, sites, spans)
+    binning, binned_mask = max(int(radius / WORKING_RADIUS), 1), mask
+    if binning > 1:
+        frames, binned_mask = bin_unmasked(frames, mask, binning)
+        start, saturation = rescaled(start, 1 / binning), saturation and saturation * binning**2
+        probe, radius = resized(Probe(probe, radius, None), 1 / binning).template, radius / binning
+    sites, spans = lattice_sites(lattices.grains / binning, binned_mask.shape)
+    sample = Sample(frames.astype(np.float32), labels, start, binned_mask, np.inf, sites, spans)
     # If too few disks are left without the clipped ones, their flat tops have to serve.
     unclipped = saturation and replace(sample, saturation=saturation).best_refiner(probe, radius)
-    return unclipped or sample.best_refiner(probe, radius)
+    refiner = unclipped or sample.best_refiner(probe, radius)
+    return refiner and replace(refiner, binning=binning, mask=mask if binning > 1 else None)
 
 
 def merge_refined(lattices: LatticeMap, positions: np.ndarray, fits: np.ndarray) -> None:

@@ -1,10 +1,12 @@
 """Fitting lattices to frames, once the model of the disks has been chosen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from stream4d.analysis.probe.shapes import bin_unmasked
 from stream4d.kernels.strain import surface_fit as kernel
+from stream4d.kernels.strain.lattice import REACH
 from stream4d.kernels.strain.tables import DiskTables, make_workspace
 
 MAX_SITES = 600
@@ -23,6 +25,9 @@ class Refiner:
         As `kernels.strain.surface_fit.refine_frames` takes them.
     spans
         The first and the last-plus-one row of `sites` for each grain.
+    binning, mask
+        Large disks are fitted in frames binned by this much, without the pixels of `mask`. All
+        else here is then in binned pixels.
     """
 
     tables: DiskTables
@@ -30,6 +35,8 @@ class Refiner:
     hidden: np.ndarray
     sites: np.ndarray
     spans: np.ndarray
+    binning: int = 1
+    mask: np.ndarray | None = None
 
     def refine(
         self,
@@ -42,6 +49,10 @@ class Refiner:
 
         `disks`, from `disk_table(n)`, receives the position and precision of every disk.
         """
+        if self.binning > 1 and self.mask is not None:
+            frames = bin_unmasked(frames, self.mask, self.binning)[0]
+            fits = replace(self, binning=1).refine(frames, labels, rescaled(fits, 1 / self.binning))
+            return rescaled(fits, self.binning)
         fits = np.array(fits, np.float32, order="C")
         counts, floats = np.empty(0, np.uint16), np.empty(0, np.float32)
         if frames.dtype in (np.uint8, np.uint16):
@@ -67,6 +78,15 @@ class Refiner:
     def disk_table(self, frames: int) -> np.ndarray:
         """Room for every site of that many frames."""
         return np.zeros((frames, np.diff(self.spans).max(), kernel.DISK_COLUMNS))
+
+
+def rescaled(fits: np.ndarray, factor: float) -> np.ndarray:
+    """Rows of `LatticeMap.fits` in pixels that are `factor` times smaller."""
+    fits = np.array(fits, np.float32)
+    fits[:, :2] = (fits[:, :2] + 0.5) * factor - 0.5
+    fits[:, 2:6] *= factor
+    fits[:, REACH:] *= factor
+    return fits
 
 
 def lattice_sites(

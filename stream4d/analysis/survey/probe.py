@@ -21,6 +21,8 @@ from stream4d.analysis.survey.sample import Electrons, Sample
 
 TRIED = 6
 """Blobs whose outlines are fitted, in each image."""
+OUTSHONE = 0.5
+"""Once a blob has proved like a probe, those with under this share of its score are not tried."""
 SECTORS = 8
 SOFTEST_SPOT = 3.0
 """Pixels of edge blur that a camera can give. A softer edge must belong to a large disk."""
@@ -129,12 +131,10 @@ def _candidates_in(
 ) -> Iterator[Candidate]:
     counts, good, seen = electrons.counts, electrons.good, []
     tip, above = sample.mask.tip, image - sample.noise.dark_level
-    starts = (
-        Outline(blob.centre, blob.radius, 0.7 * blob.binning, blob.significance)
-        for blob in electrons.blobs
-    )
-    for start in starts:
-        if len(seen) == TRIED:
+    least = 0.0
+    for blob in electrons.blobs:
+        start = Outline(blob.centre, blob.radius, 0.7 * blob.binning, blob.significance)
+        if len(seen) == TRIED or blob.score < least:
             break
         if any(_same(start, earlier) for earlier in seen):
             continue
@@ -151,6 +151,7 @@ def _candidates_in(
                 # A bright fringe inside a disk has a softer edge than the disk itself.
                 sharpness = min(each.radius / (3 * each.edge_width), 1)
                 prominence = height * math.sqrt(sharpness / depth) * each.radius**SIZE_POWER
+                least = max(least, OUTSHONE * blob.score * (likeness > 1))
                 yield Candidate(each, likeness, prominence, above)
 
 
