@@ -13,6 +13,7 @@ from pathlib import Path
 REQUIREMENTS = {
     "py4dstem": ["py4DSTEM==0.14.18", "numpy<2", "ncempy"],
     "libertem": ["libertem==0.16.0", "libertem-blobfinder", "libertem-live", "flask", "hdf5plugin"],
+    "pyxem": ["pyxem==0.21.0", "orix==0.15.0", "diffsims==0.7.0"],
     "stempy": ["stempy"],
     "tickit": ["tickit-devices==0.4.1", "cbor2<6"],
 }

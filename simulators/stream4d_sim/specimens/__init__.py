@@ -3,6 +3,7 @@
 SPECIMENS = {
     "crystal": "strained silicon with inclusions, dislocations and a quantum well",
     "twins": "twinned grains of silicon",
+    "steel": "grains of austenite and ferrite at random orientations, with twins",
     "gold": "polycrystalline gold, a calibration standard",
     "glass": "amorphous silicon",
     "atomic": "a thin phase object at atomic resolution",

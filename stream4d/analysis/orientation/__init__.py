@@ -1,0 +1,1 @@
+"""Orientation and phase maps from Bragg disks."""

@@ -1,0 +1,1 @@
+"""Finds the orientation of a crystal from the disks of one pattern."""
