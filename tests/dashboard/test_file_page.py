@@ -224,3 +224,27 @@ def test_the_page_says_when_there_is_no_scan_and_when_the_server_has_gone(browse
         page.sees("#real", "There are no scans in this folder")
         server.close()
         page.wait_for_selector("#lost", state="visible")
+
+
+def test_a_skipped_stage_asks_for_its_values_and_runs(browser, tmp_path):
+    scan = simulate("atomic", scan_shape=(16, 20), frame_shape=(32, 36))
+    given = scan.start.settings
+    path = tmp_path / "atoms.emd"
+    stream4d.analyze(scan.datacube(), path, {"analyses": ["ssb"]}).close()
+    with (
+        contextlib.closing(Dashboard(tmp_path, None, port=0)) as server,
+        opened(browser, server.url) as page,
+    ):
+        page.press("SSB")
+        page.counts("#about .field", 3)
+        page.enter("Voltage", f"{given['beam']['voltage_kv']} kV")
+        page.press("Run SSB")
+        page.sees("#about .refusal", "scan.step")
+        page.shot("skipped")
+        page.enter("Step", f"{given['scan']['step'] / 10} nm")
+        page.enter("Semiangle", str(given["beam"]["semiangle_mrad"]))
+        page.press("Run SSB")
+        page.counts('#tiles [data-key="ssb_phase"]', 1)
+    with stream4d.load(path) as results:
+        assert results.stages["ssb"].status == "done"
+        assert results.calibration.scan_step == pytest.approx(given["scan"]["step"])

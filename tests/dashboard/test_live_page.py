@@ -148,7 +148,8 @@ def test_a_position_or_region_shows_its_pattern_and_disks(page, scope, crystal):
     page.draws("diffraction", crystal[2, 5])
     page.keyboard.press("ArrowRight")
     page.draws("diffraction", crystal[2, 6])
-    shown = page.disk_count()
+    found = scope.pipeline.shown.processing.products.accumulators["disks"].tables["peaks"]
+    assert page.disk_count() == len(found.take(np.array([2 * COLS + 6])).data)
     page.tap("real", (10, 1))
     page.sees("#diffraction figcaption", "not yet scanned")
 
@@ -162,7 +163,6 @@ def test_a_position_or_region_shows_its_pattern_and_disks(page, scope, crystal):
     page.shows("diffraction", "bvm")
     page.sees('#tiles [data-key="bvm"] small', "16 positions")
     with scope.finish() as results:
-        assert shown == len(results.peaks(2, 6))
         peaks = np.concatenate([results.peaks(i, j) for i in range(4, 8) for j in range(6, 10)])
     page.sees("#tabs", "Overview")
     expected = bragg_vector_map(peaks["qx"], peaks["qy"], peaks["intensity"], crystal.shape[2:])
@@ -422,3 +422,27 @@ def test_results_are_the_same_with_no_viewer_two_viewers_or_a_frozen_one(browser
         assert np.array_equal(other.pop("peaks"), alone["peaks"])
         for name, values in other.items():
             np.testing.assert_allclose(values, alone[name], rtol=1e-9)
+
+
+def test_a_scan_can_be_opened_while_its_frames_wait_to_be_packed(page, scope, crystal, monkeypatch):
+    finisher = scope.pipeline.finisher
+    with monkeypatch.context() as held:
+        held.setattr(finisher, "spare_cores", lambda: 0)
+        scope.begin(crystal, 2 * HALF, settings={"analyses": ["strain"]})
+        [path] = wait_for(lambda: finisher.analyzed)
+        page.press("Strain")
+        page.counts('#tiles [data-key="strain_error"]', 1)
+        page.tap("real", (3, 4))
+        page.draws("diffraction", crystal[3, 4])
+
+        scope.begin(crystal[::-1], settings={"analyses": []})
+        page.press("Scans")
+        page.get_by_text("Its frames are being packed").click()
+        page.counts("#tabs .done", 2)
+        page.tap("real", (3, 5))
+        page.sees("#diffraction figcaption", "still being packed")
+        page.shot("packing")
+        assert not path.exists()
+    scope.finish().close()
+    scope.served.next_file().close()
+    page.draws("diffraction", crystal[3, 5])

@@ -97,15 +97,15 @@ def test_preview_change_the_step_record_mend_the_origin_and_find_the_scan(browse
         page.sees("#tabs", "Overview")
 
         distances = np.hypot(spots["qx"] - origin[0], spots["qy"] - origin[1])
-        spot = spots[np.argsort(distances)[1]]
+        spot = spots[["qx", "qy"]][np.argsort(distances)[1]].tolist()
         page.press("This scan")
-        page.tap("diffraction", (spot["qx"], spot["qy"]))
+        page.tap("diffraction", spot)
         page.counts(".field.edited", 1)
         page.shot("origin")
         page.press("Apply and analyse again")
         page.sees("#notice", f"Saved {path.name}")
         found = [values.mean() for values in read(path, "origin_x", "origin_y")]
-        np.testing.assert_allclose(found, (spot["qx"], spot["qy"]), atol=1)
+        np.testing.assert_allclose(found, spot, atol=1)
 
         page.press("Scans")
         page.counts("#panel .card img", 2)
@@ -123,6 +123,30 @@ def test_preview_change_the_step_record_mend_the_origin_and_find_the_scan(browse
         page.shot("index")
         page.get_by_text("second look").click()
         page.sees("h1", "recorded")
+
+
+def test_an_endless_series_with_no_shape_shows_a_trace_of_each_detector(browser, tmp_path, cube):
+    frames = cube.reshape(-1, *cube.shape[2:])
+    with (
+        WireCamera() as camera,
+        Served(camera.address, tmp_path, SETTINGS, dashboard=True) as served,
+        opened(browser, served.live.dashboard_url) as page,
+    ):
+        camera.start("view", cube.shape, cube.dtype, scan_shape=None, frame_count=0)
+        camera.frames("view", 0, frames)
+        page.counts("#mode.unkept", 1)
+        page.sees(".progress", "no scan shape")
+        page.counts('#real.chart[data-key="image_adf"]', 1)
+        page.draws("diffraction", frames[-1])
+        wait_for(lambda: len(page.curve("image_bf")) == len(frames))
+        camera.frames("view", len(frames), 2 * frames[:20])
+        wait_for(lambda: len(page.curve("image_bf")) == len(frames) + 20)
+        trace = page.curve("image_bf")
+        np.testing.assert_allclose(trace[-20:], 2 * trace[:20])
+        assert page.get_by_role("button", name="Keep this pass").is_disabled()
+        page.shot("shapeless")
+        camera.end("view")
+    assert not files(tmp_path)
 
 
 def test_presets_and_the_last_settings_come_back_after_a_restart(browser, tmp_path):

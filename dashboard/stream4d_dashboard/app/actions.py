@@ -52,8 +52,12 @@ class Actions:
 
     def open_scan(self, name: str) -> None:
         """No name goes back to the camera."""
-        self._viewer.chosen = self._viewer.library.named(name) if name else None
-        self._viewer.threshold = self._viewer.orientation = self._viewer.draft = None
+        viewer = self._viewer
+        packing = {path.name: path for path in viewer.packing}
+        viewer.chosen = (packing.get(name) or viewer.library.named(name)) if name else None
+        viewer.threshold = viewer.orientation = viewer.draft = None
+        if viewer.feed and not name:  # or the work on the last file would take the screen back
+            viewer.amendment, viewer.form.for_file = None, False
 
     def show(self, pane: str, key: str) -> None:
         self._pane(pane).choose(key)

@@ -11,12 +11,13 @@ from stream4d.model.record import StageReport
 from stream4d.model.standards import AMORPHOUS, STANDARDS
 from stream4d_dashboard.app.viewer import Viewer
 from stream4d_dashboard.app.widgets import button, group, menu, remark
-from stream4d_dashboard.figures.looks import in_usual_order, stage_title
+from stream4d_dashboard.figures.looks import STAGE_TITLES, in_usual_order, stage_title
 from stream4d_dashboard.figures.markup import NOTHING, clipped, html, join, number, warning_list
 from stream4d_dashboard.figures.summary import shape_text
 
 _LOW_DISK_BYTES = 5e9
 _MOST_IN_MENU = 300
+_NOT_RUN = StageReport("skipped", "it has not been run on this scan")
 _ROLES = {
     "dark": ("Dark", "detector.dark", "Blank the beam. Its mean is subtracted from later scans"),
     "probe": ("Probe", "probe.file", "Scan vacuum. Later scans find their disks with it"),
@@ -158,7 +159,11 @@ def own_progress(viewer: Viewer) -> Progress | None:
 def stages_of(viewer: Viewer) -> dict[str, StageReport | None]:
     if progress := own_progress(viewer):
         return in_usual_order(progress.stages)
-    return in_usual_order(viewer.subject.scene.stages) if viewer.subject else {}
+    if not (subject := viewer.subject):
+        return {}
+    # A file may be older than some stages.
+    absent = dict.fromkeys(STAGE_TITLES, _NOT_RUN) if subject.stamp and subject.setup else {}
+    return in_usual_order({**absent, **subject.scene.stages})
 
 
 def tabs(viewer: Viewer) -> Markup:
@@ -186,6 +191,7 @@ def tabs(viewer: Viewer) -> Markup:
 
 def scan_chooser(viewer: Viewer) -> Markup:
     options = {"": "Follow the camera"} if viewer.feed else {}
+    options |= {path.name: path.name for path in viewer.packing}
     options |= {path.name: path.name for path in viewer.library.paths()[:_MOST_IN_MENU]}
     options |= {viewer.chosen.name: viewer.chosen.name} if viewer.chosen else {}
     parts = [menu("Scan", ("open_scan",), options, viewer.chosen.name if viewer.chosen else "")]

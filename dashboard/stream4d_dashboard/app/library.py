@@ -99,16 +99,19 @@ def _read(path: Path, stamp: tuple[int, ...]) -> Subject:
         return subject_of(path, results.record(), stamp)
 
 
-def open_unpacked(live: Subject) -> Subject | None:
-    """The camera's last scan with its stages' results, while its frames are still being packed."""
+def open_unpacked(path: Path, frames: FrameAccess | None) -> Subject | None:
+    """A scan with its stages' results, while its frames are still being packed.
+
+    Only the camera's last scan has `frames` until then.
+    """
     try:
-        return _read_workspace(live.path, live.frames)  # type: ignore[arg-type]
+        return _read_workspace(path, frames)  # type: ignore[arg-type]
     except OSError:  # it has just been finished, or has failed
         return None
 
 
-@lru_cache(maxsize=1)
-def _read_workspace(path: Path, frames: FrameAccess) -> Subject:
+@lru_cache(maxsize=2)
+def _read_workspace(path: Path, frames: FrameAccess | None) -> Subject:
     record = read_record(Workspace.of(path))
     # Copies, since Windows cannot remove a folder whose files are mapped. Tables are not drawn.
     results = {
@@ -117,7 +120,23 @@ def _read_workspace(path: Path, frames: FrameAccess) -> Subject:
         if not isinstance(result, PointListArray)
     }
     setup = unpack_setup(record.setup) if record.setup else None
-    return Subject(path, scene_of(dataclasses.replace(record, results=results)), setup, frames, ())
+    scene = scene_of(dataclasses.replace(record, results=results))
+    return Subject(path, scene, setup, frames or _NoFrames(record.scan_shape), ())
+
+
+@dataclasses.dataclass(frozen=True)
+class _NoFrames:
+    scan_shape: tuple[int, int]
+
+    def ready(self, region: tuple[slice, slice]) -> tuple[np.ndarray, np.ndarray]:
+        nowhere = np.zeros(self.scan_shape, bool)[region]
+        return nowhere, nowhere
+
+    def frame_sum(self, positions: np.ndarray) -> tuple[np.ndarray, int]:
+        raise InputError("the frames are still being packed")
+
+    def peaks(self, positions: np.ndarray) -> Points:
+        raise InputError("the disks are not in the file yet")
 
 
 def subject_of(

@@ -188,9 +188,10 @@ def offer(viewer: Viewer) -> Markup:
 def _scans(viewer: Viewer) -> Markup:
     listed, shown = viewer.library.entries(), viewer.subject and viewer.subject.path
     found = [entry for entry in listed or () if matches(entry, viewer.search)]
-    cards = join(_card(entry, entry.path == shown) for entry in found[:_MOST_CARDS])
+    cards = join(_packing_card(path, path == shown) for path in viewer.packing)
+    cards += join(_card(entry, entry.path == shown) for entry in found[:_MOST_CARDS])
     rest = f"{len(found) - _MOST_CARDS} more: search to find them." * (len(found) > _MOST_CARDS)
-    if not found:
+    if not cards:
         rest = "No scan matches." if listed else "No scan has been saved yet."
     box = text_box("Search", ("search",), viewer.search, hint="name, sample or note", live=True)
     template = '<div class="body"><div class="cards">{}</div><p class="hint">{}</p></div>'
@@ -199,6 +200,14 @@ def _scans(viewer: Viewer) -> Markup:
 
 @lru_cache(maxsize=2 * _MOST_CARDS)
 def _card(entry: ScanEntry, shown: bool) -> Markup:
+    return _opener(entry.path, shown, card(entry))
+
+
+def _packing_card(path: Path, shown: bool) -> Markup:
+    template = '<div class="words"><b>{}</b><small>Its frames are being packed</small></div>'
+    return _opener(path, shown, html(template, clipped(path.name)))
+
+
+def _opener(path: Path, shown: bool, body: Markup) -> Markup:
     template = '<div class="card" role="button" aria-pressed="{}" data-click="{}">{}</div>'
-    order = json.dumps(["open_scan", entry.path.name])
-    return html(template, str(shown).lower(), order, card(entry))
+    return html(template, str(shown).lower(), json.dumps(["open_scan", path.name]), body)

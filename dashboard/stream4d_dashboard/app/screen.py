@@ -143,6 +143,8 @@ class Screen:
         if selection and selection.mean is None:
             scanned = selection.peak_count or not self._viewer.moving
             note = "no frame was kept here" if scanned else "not yet scanned"
+            if subject.stamp == () and not self._viewer.is_live:
+                note = "its frames are still being packed"
             empty = np.full(subject.scene.frame_shape, np.nan)
             picture = gallery.picture("pattern", DiffractionSlice(empty, units))
             return replace(
@@ -247,8 +249,9 @@ class Screen:
             return tiles.trimmed(overview), NOTHING
         report, progress = stages[viewer.tab], header.own_progress(viewer)
         if report and not progress:
-            figures = gallery.stage(viewer.tab) if report.status == "done" else []
-            about = stage_summary(report, stage_values(gallery.scene, viewer.tab))
+            done = report.status == "done"
+            figures = gallery.stage(viewer.tab) if done else []
+            about = stage_summary(report, stage_values(gallery.scene, viewer.tab) if done else {})
             return figures, about + panels.stage_request(viewer, viewer.tab, report)
         if report:
             return [], stage_summary(report, report.values)

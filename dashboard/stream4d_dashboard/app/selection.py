@@ -14,7 +14,7 @@ class Selection(RegionAverage):
         super().__init__(region, subject.scene.scan_shape, subject.scene.frame_shape)
         self._disks = _disk_source(subject)
         self._complete_for: Subject | None = None
-        self._passes = 0
+        self._version = _version(subject)
         self.indexed: np.ndarray | None = None
 
     def gather(self, subject: Subject) -> None:
@@ -23,8 +23,8 @@ class Selection(RegionAverage):
         if self._disks != (disks := _disk_source(subject)):
             self._disks = disks
             self.forget_disks()
-        if subject.preview and subject.preview.passes != self._passes:
-            self._passes = subject.preview.passes
+        if self._version != (version := _version(subject)):
+            self._version = version
             self.restart()
         top, _, left, _ = self.region
         position = top * subject.scene.scan_shape[1] + left
@@ -49,3 +49,8 @@ class Selection(RegionAverage):
 
 def _disk_source(subject: Subject) -> object:
     return subject.finished, subject.setup and subject.setup.settings.disks
+
+
+def _version(subject: Subject) -> object:
+    """Changes with each pass, and each file: a new survey gives other frames and disks."""
+    return subject.stamp, subject.preview and subject.preview.passes

@@ -80,6 +80,12 @@ class Viewer:
         return self.feed.monitor
 
     @property
+    def packing(self) -> list[Path]:
+        """The scans that have their results but no file yet, newest first."""
+        analyzed = self.live_state.status.analyzed if self.live_state else ()
+        return [path for path in reversed(analyzed) if not path.exists()]
+
+    @property
     def shows_detector(self) -> bool:
         """Whether the large pattern is on the detector's own grid."""
         figure = self.diffraction.figure
@@ -182,15 +188,16 @@ class Viewer:
             self.chosen = job.saved
 
     def _saved(self) -> Subject | None:
-        if not self.is_live:
-            return open_subject(self.chosen) if self.chosen else None
-        path = self.scan.path if self.scan and not self.scan.running else None
-        if not path or not self.live_state:
+        live = self.live_state.subject if self.live_state and self.is_live else None
+        path = self.chosen
+        if self.is_live:
+            path = self.scan.path if self.scan and not self.scan.running else None
+        if not path:
             return None
-        live = self.live_state.subject
-        packing = path in self.live_state.status.analyzed and not path.exists()
-        unpacked = open_unpacked(live) if live and packing else None
-        return unpacked or (open_subject(path) if path.exists() else None)
+        unpacked = open_unpacked(path, live and live.frames) if path in self.packing else None
+        if unpacked or (self.is_live and not path.exists()):
+            return unpacked
+        return open_subject(path)
 
     def _start_afresh(self) -> None:
         self.selection = self.draft = self.sketch = self.box = None

@@ -52,7 +52,7 @@ class RegionAverage:
         self.peak_count = 0
 
     def restart(self) -> None:
-        """Gather it all again, for a preview's next pass. The last means stand until then."""
+        """Gather it all again, as the frames have changed. The last means stand until then."""
         self._summed[:] = self._mapped[:] = False
 
     def update(self, frames: FrameAccess) -> bool:
