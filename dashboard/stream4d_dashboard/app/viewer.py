@@ -194,7 +194,8 @@ class Viewer:
             path = self.scan.path if self.scan and not self.scan.running else None
         if not path:
             return None
-        unpacked = open_unpacked(path, live and live.frames) if path in self.packing else None
+        frames = live.frames if live else None
+        unpacked = open_unpacked(path, frames) if path in self.packing else None
         if unpacked or (self.is_live and not path.exists()):
             return unpacked
         return open_subject(path)

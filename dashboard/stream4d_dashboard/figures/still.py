@@ -68,7 +68,7 @@ def _sector(key: ColourKey) -> Markup:
     return html(
         '<span><img alt="Colour key" src="{}">{}</span><em>{}</em>',
         _png_of_codes(key.codes),
-        join(html(label, "after" * (x > 0.5), y, x, text) for y, x, text in key.corners),
+        join(html(label, "after" if x > 0.5 else "", y, x, text) for y, x, text in key.corners),
         clipped(key.name, 60),
     )
 
