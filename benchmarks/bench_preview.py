@@ -64,7 +64,7 @@ def run() -> Iterator[Figure]:
     rows, preview = watch(PASSES_PER_SECOND * POSITIONS, endless=False)
     number, age, memory = rows.T
     early, late = (np.median(memory[abs(number / PASSES - at) <= 0.05]) for at in (0.15, 0.95))
-    detail = f"{early / 1e6:.0f} MB, then {late / 1e6:.0f} MB; {preview.processing.watch.surveys} surveys"
+    detail = f"{early / 1e6:.0f} MB, then {late / 1e6:.0f} MB"
     yield Figure("memory, pass 950 over 150", late / early, "×", 1.05, True, detail)
     for name in ("ten 16×16 passes a second", "an unpaced endless series"):
         if "unpaced" in name:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import os
 import signal
+import warnings
 import webbrowser
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -71,6 +72,8 @@ def serve(
         else:
             log.info("--resume would take the last session's settings: %.300s", values)
     _stop_on_signals(pipeline.stop)
+    # Python would print a worker's warning itself, and wait there for a paused terminal.
+    warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
     with contextlib.ExitStack() as stack:
         if dashboard:
             from stream4d_dashboard.server import Dashboard

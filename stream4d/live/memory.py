@@ -32,7 +32,7 @@ class SettingsMemory:
         if given.keys() & (alternatives := {"scan.step", "scan.field_of_view"}):
             given |= dict.fromkeys(alternatives)
         self._offered = {key: value for key, value in last.items() if key not in given}
-        settings.on_change = self.save
+        settings.listeners.append(self.save)
 
     @property
     def offered(self) -> dict[str, Any]:
@@ -70,5 +70,5 @@ class SettingsMemory:
 
     def close(self) -> None:
         with self._settings.lock:
-            self._settings.on_change = lambda: None
+            self._settings.listeners.remove(self.save)
         self._writer.shutdown()

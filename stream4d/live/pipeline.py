@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import dataclasses
 import logging
 import threading
 import time
@@ -24,9 +23,10 @@ from stream4d.live.log_queue import logging_in_background
 from stream4d.live.memory import SettingsMemory
 from stream4d.live.planner import Planned, Planner
 from stream4d.live.presets import flattened
-from stream4d.live.preview.keeping import record_pass
+from stream4d.live.preview.keeping import plan_to_keep, record_pass
+from stream4d.live.preview.notice import Notice, not_kept
 from stream4d.live.preview.passes import PassFrames
-from stream4d.live.preview.session import NOT_KEPT, Preview, PreviewPass
+from stream4d.live.preview.session import Preview, PreviewPass
 from stream4d.live.roles import Role
 from stream4d.live.sequencer import Running, Sequencer
 from stream4d.live.series import Passes
@@ -35,7 +35,6 @@ from stream4d.live.workers import Workers
 from stream4d.model.errors import InputError
 from stream4d.model.events import Event, ScanStart
 from stream4d.model.settings.layers import Layer, merge, validate
-from stream4d.model.settings.record import labelled
 from stream4d.sources import open_source
 from stream4d.stages.runner import check_settings
 
@@ -46,7 +45,6 @@ INTAKE_BYTES = 64 * 2**20
 _TICK_SECONDS = 0.05
 _STATS_SECONDS = 0.5
 _MOST_CLOSING = 2
-_REMINDER_SECONDS = 60.0
 _OPERATOR_SECTIONS = {"images": "detectors", "disks": "disks"}
 
 
@@ -89,6 +87,7 @@ class Pipeline:
         settings = check_settings(overrides)
         self.settings = LiveSettings(overrides)
         self._source = open_source(address, settings)
+        self.settings.listeners.append(self._tell_source)
         if scheduler:
             require_dask()
         require_writable(self.out)
@@ -108,7 +107,7 @@ class Pipeline:
         self._listening = True
         self._sender_waits = sender_waits
         self._recording_mode: bool | str = False if settings.preview is False else "auto"
-        self._told, self._told_at = "", 0.0
+        self._notice = Notice()
         self._running_role: Role | None = None
         self._pending_dark: Acquisition | None = None
         self._reconfiguring = threading.Lock()
@@ -124,16 +123,7 @@ class Pipeline:
     @property
     def not_kept(self) -> str:
         """A sentence for the user while scans are not being kept; else empty."""
-        shown, next_scan = self.shown, self.settings.next_scan
-        if isinstance(self.sequencer.running, Acquisition):
-            return ""
-        chosen = next_scan.preview is True and not next_scan.role
-        if isinstance(shown, Preview) and shown.running:
-            if shown.reason == "chosen" and not chosen:
-                last = "PREVIEW: this pass is NOT KEPT. The next one will be"
-                return last if self.sequencer.running else ""
-            return NOT_KEPT[shown.reason]
-        return NOT_KEPT["chosen"] if chosen else ""
+        return not_kept(self.sequencer.running, self.shown, self.settings.next_scan)
 
     def set_preview(self, on: bool) -> None:
         """Switch between previewing and recording, from the next scan or pass."""
@@ -151,6 +141,10 @@ class Pipeline:
                 self._recording_mode = checked.preview
                 self._planner.keep_a_pass()
 
+    def _tell_source(self) -> None:
+        scan = validate(self.settings.overrides).scan
+        self._source.settings = self._source.settings.model_copy(update={"scan": scan})
+
     def keep_pass(self) -> Path:
         """Save and analyse the preview's last whole pass. Safe from any thread but the loop's."""
         with self.settings.lock:
@@ -158,15 +152,7 @@ class Pipeline:
             if not isinstance(preview, Preview) or self.state != "listening":
                 raise InputError("there is no preview whose pass could be kept")
             frames = preview.take_whole_pass()
-        # The step is the one that the pass was taken with. Its name and detectors are today's.
-        chosen = {"record": now.record, "detectors": preview.plan.settings.detectors}
-        chosen |= {"disks": preview.plan.settings.disks, "preview": now.preview}
-        plan = dataclasses.replace(
-            frames.plan,
-            settings=frames.plan.settings.model_copy(update=chosen),
-            metadata=labelled(frames.plan.metadata, now.record, frames.plan.settings.record),
-        )
-        scan = Acquisition(plan, self.out, self._workers)
+        scan = Acquisition(plan_to_keep(frames, preview.plan, now), self.out, self._workers)
         if scan.target is None:
             scan.discard()
             frames.kept = False
@@ -214,7 +200,7 @@ class Pipeline:
     async def _listen(self) -> None:
         receiving = asyncio.create_task(self._receive())
         self.state = "listening"
-        self._tell_if_not_kept()
+        self._notice.tell(self.not_kept, self.sequencer.running)
         log.info("ready: listening to %s", self.address)
         try:
             saved, saving = time.monotonic(), None
@@ -224,7 +210,7 @@ class Pipeline:
                 if self._listening:
                     self.sequencer.tick(_TICK_SECONDS)
                 due = time.monotonic() - saved > _STATS_SECONDS and (not saving or saving.done())
-                self._tell_if_not_kept()
+                self._notice.tell(self.not_kept, self.sequencer.running)
                 if due and isinstance(scan := self.sequencer.running, Acquisition):
                     # A rename can be slow. The closer's order keeps this before the final counts.
                     saved, saving = time.monotonic(), self._closer.submit(scan.save_stats)
@@ -232,21 +218,6 @@ class Pipeline:
             receiving.cancel()
             with contextlib.suppress(asyncio.CancelledError):
                 await receiving
-
-    def _tell_if_not_kept(self) -> None:
-        """Say when keeping stops and starts, and remind of it while frames are being let go."""
-        notice, now = self.not_kept, time.monotonic()
-        due = isinstance(self.sequencer.running, PreviewPass) and (
-            now - self._told_at > _REMINDER_SECONDS
-        )
-        if notice and (notice != self._told or due):
-            log.warning("%s", notice)
-            self._told_at = now
-        elif self._told and not notice:
-            log.info(
-                "recording: %s is kept", "this scan" if self.sequencer.running else "the next scan"
-            )
-        self._told = notice
 
     async def _receive(self) -> None:
         async with contextlib.aclosing(self._source.events()) as arrivals:

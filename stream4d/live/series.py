@@ -169,7 +169,9 @@ def _period(layout: Layout) -> int:
 
 def _grid(layout: Layout | None) -> tuple[object, ...] | None:
     """What decides where in a pass a frame belongs."""
-    return layout and (layout.raw_shape, layout.scan.offset, layout.slot_count, _period(layout))
+    if layout is None:
+        return None
+    return layout.raw_shape, layout.scan.offset, layout.slot_count, _period(layout)
 
 
 def _number(part: Frames, layout: Layout) -> int:

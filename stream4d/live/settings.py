@@ -90,13 +90,13 @@ class LiveSettings:
     lock
         Hold it to keep the settings still over several steps. The event loop takes it, so never
         wait for anything while holding it.
-    on_change
+    listeners
         Told of each change, with the lock held.
     """
 
     def __init__(self, overrides: Layer) -> None:
         self.lock = threading.RLock()
-        self.on_change: Callable[[], object] = lambda: None
+        self.listeners: list[Callable[[], object]] = []
         self._next = NextScan(merge(overrides))
 
     @property
@@ -112,7 +112,8 @@ class LiveSettings:
         """Apply all of the changes, or raise InputError and apply none. None resets a value."""
         with self.lock:
             self._next = NextScan(self.with_changes(*changes), self._next.role)
-            self.on_change()
+            for listener in self.listeners:
+                listener()
 
     def with_changes(self, *changes: Layer) -> dict[str, Any]:
         """What the settings would be. A step takes the place of a field of view, and vice versa."""

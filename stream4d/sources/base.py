@@ -34,6 +34,11 @@ class Source(ABC):
 
     The socket is read in a thread of its own. That keeps it drained while the event loop is
     busy, and works on every kind of loop, including the default one on Windows.
+
+    Attributes
+    ----------
+    settings
+        Replace them at any time: the next scan's start is read under their `scan` section.
     """
 
     def __init__(self, host: str, port: int, settings: Settings) -> None:

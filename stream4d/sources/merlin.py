@@ -3,6 +3,7 @@
 Each message is `MPX,`, its length in ten digits, a comma and a body. No message ends a scan.
 """
 
+import dataclasses
 import math
 import re
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ import numpy as np
 from stream4d.formats.merlin_frames import (
     MAX_HEADER_BYTES,
     FrameLayout,
+    ScanGeometry,
     decode_frames,
     parse_acquisition_header,
     parse_frame_header,
@@ -85,6 +87,9 @@ class MerlinParser(StreamParser):
         self._scan: _Scan | None = None
         self._layouts: dict[tuple[bytes, int], FrameLayout] = {}
         self._lost = self._reconnected = False
+
+    def use(self, settings: Settings) -> None:
+        self._settings = settings
 
     def connect(self) -> None:
         self._lost, self._reconnected = False, True
@@ -188,7 +193,7 @@ class MerlinParser(StreamParser):
         self.events.append(Rejected(kind, detail))
 
     def _begin_scan(self, acquisition: dict[str, str], layout: FrameLayout) -> None:
-        geometry = scan_geometry(acquisition, self._settings)
+        geometry = _geometry(acquisition, self._settings)
         shape = self._settings.scan.shape or geometry.scan_shape or (1, 1)
         count = geometry.frame_count
         endless = acquisition.get(FRAME_COUNT, "").strip() == "0"
@@ -234,6 +239,20 @@ class MerlinParser(StreamParser):
         flip_rows = self._settings.merlin.flip_rows
         decode = partial(_decode, messages[:, PREFIX_BYTES:], scan.layout, flip_rows)
         self.events.append(Frames(scan.scan_id, indices, count * scan.frame_bytes, decode, count))
+
+
+def _geometry(acquisition: dict[str, str], settings: Settings) -> ScanGeometry:
+    """The camera's own shape is passed on even beside `scan.shape`, which may be out of date."""
+    geometry, shape = scan_geometry(acquisition, settings), settings.scan.shape
+    if geometry.scan_shape or shape is None:
+        return geometry
+    unshaped = settings.scan.model_copy(update={"shape": None})
+    own = scan_geometry(acquisition, settings.model_copy(update={"scan": unshaped}))
+    if own.warnings:  # a guess
+        return geometry
+    # Its flyback goes with its shape, which is used only if there are too few frames for the other.
+    too_few = 1 < (own.frame_count or 0) < math.prod(shape)
+    return own if too_few else dataclasses.replace(geometry, scan_shape=own.scan_shape)
 
 
 def _decode(records: np.ndarray, layout: FrameLayout, flip_rows: bool) -> tuple[np.ndarray, None]:

@@ -34,7 +34,7 @@ class NativeSource(Source):
     socket_type = zmq.PULL
 
     def receive(self) -> Generator[list[Event], None, None]:
-        parser = NativeParser(shape_known=self.settings.scan.shape is not None)
+        parser = NativeParser()
         while True:
             context = zmq.Context()
             try:
@@ -74,7 +74,7 @@ class NativeSource(Source):
                     connected, last_active = not connected, time.monotonic()
                     yield [Connection(connected)]
             elif socket in ready:
-                while _drain(socket, parser) and connected:
+                while self._read(socket, parser) and connected:
                     yield parser.take()
                 last_active = time.monotonic()
             elif not retrying and time.monotonic() - last_active > GIVEN_UP_SECONDS:
@@ -82,6 +82,10 @@ class NativeSource(Source):
             if time.monotonic() - last_active > self.settings.scan.timeout:
                 parser.give_up_waiting()
             yield parser.take()
+
+    def _read(self, socket: zmq.Socket, parser: NativeParser) -> bool:
+        parser.shape_known = self.settings.scan.shape is not None
+        return _drain(socket, parser)
 
 
 class NativeSubscriber(NativeSource):

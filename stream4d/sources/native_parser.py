@@ -44,7 +44,7 @@ class NativeParser:
     """
 
     def __init__(self, *, shape_known: bool = False) -> None:
-        self._shape_known = shape_known
+        self.shape_known = shape_known
         self._events: list[Event] = []
         self._start: ScanStart | None = None
         self._wire_dtype = np.dtype(np.uint8)
@@ -84,7 +84,7 @@ class NativeParser:
 
     def _on_start(self, header: Mapping[Any, Any]) -> None:
         try:
-            start, wire_dtype = read_start(header, shape_known=self._shape_known)
+            start, wire_dtype = read_start(header, shape_known=self.shape_known)
         except InputError as error:
             raise BadMessage("refused start", str(error)) from None
         self._close_batch()

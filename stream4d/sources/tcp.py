@@ -3,12 +3,13 @@
 import socket
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import suppress
 
 import numpy as np
 
 from stream4d.model.events import Connection, Event, Rejected
+from stream4d.model.settings import Settings
 from stream4d.sources.base import BATCH_BYTES, GATHER_SECONDS, IDLE_SECONDS, Source
 from stream4d.sources.fields import BadMessage
 
@@ -45,6 +46,10 @@ class StreamParser(ABC):
             If the stream cannot be followed any further.
         """
 
+    @abstractmethod
+    def use(self, settings: Settings) -> None:
+        """Read the starts of further scans under these settings."""
+
     def take(self) -> list[Event]:
         """The events since the last call."""
         events = self.events.copy()
@@ -72,7 +77,7 @@ class TcpSource(Source):
                     continue
                 _keep_alive(link)
                 yield [Connection(True)]
-                pause = yield from _serve(link, parser)
+                pause = yield from _serve(link, parser, lambda: self.settings)
             yield [Connection(False)]
             yield from _pause(pause)
 
@@ -98,7 +103,9 @@ def _keep_alive(link: socket.socket) -> None:
                 link.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
 
-def _serve(link: socket.socket, parser: StreamParser) -> Generator[list[Event], None, float]:
+def _serve(
+    link: socket.socket, parser: StreamParser, settings: Callable[[], Settings]
+) -> Generator[list[Event], None, float]:
     """Follow one connection to its end. Returns the seconds to wait before the next."""
     parser.connect()
     buffer, used, filled, is_open = np.empty(BATCH_BYTES, np.uint8), 0, 0, True
@@ -114,6 +121,7 @@ def _serve(link: socket.socket, parser: StreamParser) -> Generator[list[Event], 
             used, filled = 0, len(rest)
         count, is_open = _gather(link, buffer[filled:].data)
         filled, heard = filled + count, heard or count > 0
+        parser.use(settings())
         try:
             used += parser.consume(buffer[used:filled]) if count else 0
         except BadMessage as error:

@@ -11,12 +11,17 @@ from stream4d.finalize.amend import amend
 from stream4d.formats.results import Results
 from stream4d.formats.scans import array_scan
 from stream4d.live.announced import heeded, is_endless
+from stream4d.live.planner import Planner
+from stream4d.live.settings import LiveSettings
 from stream4d.model.events import ScanStart
 from stream4d.model.settings import Settings
+from stream4d.model.settings.layers import validate
 from stream4d.model.settings.scan import ScanSettings
 from stream4d.sources.dectris.series import Series, describe
+from stream4d.sources.merlin import MerlinParser
 from stream4d_sim.senders import send
 from stream4d_sim.senders.camera import free_port
+from stream4d_sim.senders.merlin import acquisition_header, frame_record, message
 from support.endless import FRAME, POSITIONS, SCAN, specimen
 from support.streams import PATIENCE_SECONDS, Served, WireCamera, files, wait_for
 
@@ -150,3 +155,22 @@ def test_surplus_is_capped_unless_it_was_announced_and_can_then_be_laid_out(tmp_
         np.testing.assert_array_equal(results.datacube[:], cube)
         assert results.calibration.scan_step == 2
         assert not results.warnings
+
+
+def test_a_shape_that_is_set_later_reaches_the_source(tmp_path):
+    cube = specimen()[:2, :3]
+    with WireCamera() as camera, Served(camera.address, tmp_path, QUICK) as served:
+        served.pipeline.change({"scan.shape": [2, 3]})
+        camera.scan("no shape", cube, scan_shape=None)
+        with served.next_file() as results:
+            np.testing.assert_array_equal(results.datacube[:], cube)
+
+
+def test_a_merlins_own_shape_is_taken_where_the_setting_needs_more_frames():
+    sent = dataclasses.replace(start(4 * 17, (4, 16)), frame_shape=FRAME)
+    stream = message(acquisition_header(sent)) + message(frame_record(0, np.zeros(FRAME, "u2")))
+    parser, given = MerlinParser(Settings()), {"scan.shape": [256, 256]}
+    parser.use(validate(given))
+    parser.consume(np.frombuffer(bytearray(stream), np.uint8))
+    plan = Planner(LiveSettings(given)).plan_scan(parser.take()[0]).plan
+    assert (plan.layout.shape, plan.settings.scan.flyback) == ((4, 16), 1)

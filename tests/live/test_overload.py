@@ -1,5 +1,6 @@
 """When analysis cannot keep up, recording comes first and the results are the same."""
 
+import asyncio
 import threading
 
 import numpy as np
@@ -7,11 +8,12 @@ import pytest
 
 import stream4d
 from stream4d.engine.operators.disks import Disks
-from stream4d.live import processing
+from stream4d.live import pipeline, processing
 from stream4d.live.monitor import Monitor
 from stream4d.live.roles import Role
+from stream4d.sources import native_parser
 from support.cubes import assert_same_results, crystal
-from support.streams import Served, WireCamera, wait_for
+from support.streams import Served, WireCamera, wait_for, wait_for_stall
 
 LIVE_ONLY = {"analyses": []}
 
@@ -70,3 +72,28 @@ def test_a_scan_taken_as_the_dark_corrects_the_next(tmp_path):
         camera.scan("sample", cube + dark)
         _, results = served.next_file(), served.next_file()
     np.testing.assert_allclose(results["image_total"], cube.sum(axis=(2, 3)))
+
+
+def test_a_sender_that_can_wait_is_held_back_and_nothing_is_put_off(tmp_path, monkeypatch):
+    cube = np.tile(crystal((8, 8)), (6, 6, 1, 1))
+    monkeypatch.setattr(processing, "HURRY_BYTES", cube.nbytes // 6)
+    monkeypatch.setattr(pipeline, "INTAKE_BYTES", cube.nbytes // 9)
+    monkeypatch.setattr(native_parser, "BATCH_BYTES", cube.nbytes // 200)
+    free, process = threading.Event(), Disks.process
+    monkeypatch.setattr(Disks, "process", lambda *given: free.wait() and process(*given))
+
+    def analyse_at_last():
+        wait_for(lambda: demo.shown and demo.shown.processing.products)
+        wait_for_stall(lambda: demo.shown.frame_counts.seen, 1)
+        free.set()
+
+    with WireCamera() as camera:
+        demo = pipeline.Pipeline(
+            camera.address, tmp_path, {"analyses": []}, scans=1, sender_waits=True
+        )
+        threading.Thread(target=camera.scan, args=("a", cube), daemon=True).start()
+        threading.Thread(target=analyse_at_last, daemon=True).start()
+        asyncio.run(demo.run([cube.dtype.name]))
+    with stream4d.load(demo.shown.target) as results:
+        assert results["valid"].all()
+        assert "falling behind" not in str(results.warnings)

@@ -7,6 +7,22 @@ import numpy as np
 from stream4d.live.acquisition import Acquisition
 from stream4d.live.preview.passes import PassFrames
 from stream4d.model.events import Frames
+from stream4d.model.plan import Plan
+from stream4d.model.settings import Settings
+from stream4d.model.settings.record import labelled
+
+
+def plan_to_keep(frames: PassFrames, shown: Plan, now: Settings) -> Plan:
+    """The step is the one that the pass was taken with. Its name and detectors are the latest."""
+    taken = frames.plan
+    latest = {"record": now.record, "preview": now.preview}
+    on_view = {"detectors": shown.settings.detectors, "disks": shown.settings.disks}
+    return dataclasses.replace(
+        taken,
+        settings=taken.settings.model_copy(update=latest | on_view),
+        detector_masks=shown.detector_masks,
+        metadata=labelled(taken.metadata, now.record, taken.settings.record),
+    )
 
 
 def record_pass(scan: Acquisition, frames: PassFrames) -> None:

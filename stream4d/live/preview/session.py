@@ -19,13 +19,6 @@ from stream4d.model.settings import Settings
 
 log = logging.getLogger("stream4d")
 
-NOT_KEPT: dict[Reason, str] = {
-    "chosen": "PREVIEW: scans are shown and NOT KEPT",
-    "endless": "PREVIEW: the camera's series is endless, so its further passes are NOT KEPT. "
-    "preview=false keeps them all",
-    "no shape": "PREVIEW: the camera's series is endless and has no shape, so it is NOT KEPT. "
-    "Set scan.shape",
-}
 DROPPING = "the preview is behind the camera, and drops frames so as not to lag"
 
 _PAUSE_SECONDS = 1.0

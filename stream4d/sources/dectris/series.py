@@ -28,6 +28,8 @@ DTYPES: dict[int, np.dtype] = {
     messages.FLOAT32: np.dtype("<f4"),
 }
 DTYPE_NAMES = {dtype.name: dtype for dtype in DTYPES.values()}
+LARGEST_COUNT = 2**32
+"""With no shape to bear it out, a larger number of images is taken for a damaged message."""
 ELECTRON_ENERGIES = (20e3, 3e6)
 """eV. An energy outside these is an X-ray's, or was never set."""
 
@@ -101,7 +103,7 @@ class SeriesTracker:
     """
 
     def __init__(self, settings: Settings, events: list[Event]) -> None:
-        self._settings, self._events = settings, events
+        self.settings, self._events = settings, events
         self._series: Series | None = None
         self._start: ScanStart | None = None
         self._ended = self._reconnected = False
@@ -113,7 +115,7 @@ class SeriesTracker:
     def begin(self, series: Series) -> None:
         """Raises `BadMessage`, and leaves the running series alone, if this one is too large."""
         try:
-            start = describe(series, self._settings, series.frame_shape, series.dtype)
+            start = describe(series, self.settings, series.frame_shape, series.dtype)
         except InputError as error:
             raise BadMessage("refused start", str(error)) from None
         running = self._series
@@ -205,7 +207,7 @@ class SeriesTracker:
             raise BadMessage("wrong frame format", detail)
         image.check()
         if self._start is None:
-            self._start = describe(series, self._settings, *found)
+            self._start = describe(series, self.settings, *found)
             self._events.append(self._start)
         return self._start
 
@@ -218,7 +220,8 @@ def describe(
     warnings = list(series.warnings)
     scan_shape, stream_settings, metadata = _read_user_data(series.user_data, warnings)
     count = series.frame_count
-    if endless := count is not None and past_any_scan(count, frame_shape, dtype):
+    believed = settings.scan.shape or scan_shape or (count or 0) <= LARGEST_COUNT
+    if endless := bool(count and believed and past_any_scan(count, frame_shape, dtype)):
         count = None
     by_lines = series.lines is not None and count is not None and count <= MAX_POSITIONS
     if scan_shape is None and settings.scan.shape is None and series.lines and by_lines:

@@ -48,6 +48,9 @@ class PullParser(StreamParser):
     def read_part(self, part: np.ndarray, *, opens_message: bool) -> None:
         """Read a part that `scan` left. Raises `InputError` for junk."""
 
+    def use(self, settings: Settings) -> None:
+        self.tracker.settings = settings
+
     def connect(self) -> None:
         self.reply = GREETING
         self._greeted = self._inside_message = self._message_rejected = False
