@@ -29,6 +29,11 @@ class LiveOrientation:
     """The provisional orientations of one scan, on a grid of bounded size.
 
     One thread at a time may call `update`, and any may call `indexed`.
+
+    Attributes
+    ----------
+    pending
+        Whether the last update left positions for the next.
     """
 
     def __init__(self, setup: Setup, frames: FrameAccess) -> None:
@@ -42,6 +47,7 @@ class LiveOrientation:
         self._shown, self._current = np.zeros(count, bool), np.zeros(count, bool)
         self._indexer: Indexer | None = None
         self._fitted: tuple[int, Calibration | None] = (0, None)
+        self.pending = False
 
     def update(self, calibration: Calibration) -> dict[str, Result]:
         """The maps so far, by their result names. Empty until there is something to index."""
@@ -62,12 +68,17 @@ class LiveOrientation:
         waiting = ready[~self._current[ready]]
         # Positions that have never been shown come before those that an older fit matched.
         block = np.sort(waiting[np.argsort(self._shown[waiting], kind="stable")[:_AT_ONCE]])
+        self.pending = len(block) < len(waiting)
         if len(block):
             self._matches[block] = self._indexer.match(self._disks(self._positions.flat[block]))
             self._colours[..., block] = colours_of(library, self._matches[block])
             self._shown[block] = self._current[block] = True
         maps = colour_maps(self._matches, self._colours, self._shown.reshape(self._positions.shape))
         return maps | colour_keys(library, tuple(self._setup.settings.crystals))
+
+    def restart(self) -> None:
+        """Match every position again, as a preview's next pass has replaced its disks."""
+        self._current[:] = False
 
     def indexed(self, position: int) -> np.ndarray:
         """The indexed disks of a flat position, as in the result `orientation_hkl`."""
