@@ -11,7 +11,8 @@ import numpy as np
 from stream4d.live.monitor import Monitor
 from stream4d.live.provisional.dpc import ProvisionalDpc
 from stream4d.live.status import Status
-from stream4d_dashboard.app.scan_copy import LiveFrames, ScanCopy
+from stream4d_dashboard.app.provisional import LiveFrames
+from stream4d_dashboard.app.scan_copy import ScanCopy
 from stream4d_dashboard.app.subject import Subject
 
 _FRESH_SECONDS = 0.03
@@ -76,4 +77,5 @@ class Feed:
         if not scan or not copy:
             return LiveState(snapshot.status, busy_seconds, None, None, *self._settings)
         subject = copy.update(snapshot, scan)
-        return LiveState(snapshot.status, busy_seconds, subject, copy.phase.value, *self._settings)
+        dpc = copy.provisional.dpc.value
+        return LiveState(snapshot.status, busy_seconds, subject, dpc, *self._settings)

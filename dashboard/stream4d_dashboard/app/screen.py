@@ -186,7 +186,7 @@ class Screen:
         """The profile and tiles. In mid-scan they take turns, to keep the large views prompt."""
         viewer, now = self._viewer, time.monotonic()
         figures, about = self._tab_content()
-        pages = tiles.pages(figures)
+        pages = tiles.pages(figures, beneath_text=viewer.tab in header.stages_of(viewer))
         page = min(viewer.page, len(pages) - 1)
         # While products are still appearing the grid holds still: resizing every plot is slow.
         finished = viewer.subject and viewer.subject.finished
@@ -252,7 +252,8 @@ class Screen:
             done = report.status == "done"
             figures = gallery.stage(viewer.tab) if done else []
             about = stage_summary(report, stage_values(gallery.scene, viewer.tab) if done else {})
-            return figures, about + panels.stage_request(viewer, viewer.tab, report)
+            offered = panels.stage_request(viewer, viewer.tab, report)
+            return figures, offered + about if done else about + offered
         if report:
             return [], stage_summary(report, report.values)
         share = progress.fraction if progress and progress.step == viewer.tab else 0

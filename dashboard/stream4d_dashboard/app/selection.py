@@ -26,11 +26,12 @@ class Selection(RegionAverage):
         if self._version != (version := _version(subject)):
             self._version = version
             self.restart()
-        top, _, left, _ = self.region
-        position = top * subject.scene.scan_shape[1] + left
-        self.indexed = subject.indexed(position) if subject.indexed and self.size == 1 else None
         if not self.update(subject.frames):
             self._complete_for = subject
+        self.indexed = None
+        if subject.indexed and self.peaks is not None:
+            top, _, left, _ = self.region
+            self.indexed = subject.indexed(top * subject.scene.scan_shape[1] + left)
 
     def place(self) -> str:
         top, bottom, left, right = self.region

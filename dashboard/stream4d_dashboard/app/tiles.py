@@ -8,7 +8,7 @@ from stream4d_dashboard.figures.markup import html
 CELLS = 12
 """A picture takes one cell, and a chart or a table a row of three."""
 
-_SPARE = ("image_total", "dp_max", "dp_mean", "fem_mean", "image_abf", "bvm")
+_SPARE = ("image_total", "dp_max", "dp_mean", "fem_mean", "image_abf", "bvm", "com")
 _ORDER = {Picture: 0, Chart: 1, Table: 2}
 
 
@@ -20,10 +20,12 @@ def trimmed(overview: list[Figure]) -> list[Figure]:
     return overview
 
 
-def pages(figures: list[Figure]) -> list[list[Figure]]:
+def pages(figures: list[Figure], *, beneath_text: bool) -> list[list[Figure]]:
+    """A stage's text takes the height of a row."""
+    most = CELLS - 3 * beneath_text
     filled: list[list[Figure]] = [[]]
     for figure in figures:
-        if _cells([*filled[-1], figure]) > CELLS:
+        if _cells([*filled[-1], figure]) > most:
             filled.append([])
         filled[-1].append(figure)
     return [sorted(page, key=lambda figure: _ORDER[type(figure)]) for page in filled]

@@ -242,6 +242,8 @@ class Viewer:
 
 def _with_live_changes(saved: Subject, live: Subject) -> Subject:
     """The camera's last scan, with the images of detectors that its file does not have yet."""
+    if saved.stamp == ():  # its tables are not in a file yet
+        saved = dataclasses.replace(saved, indexed=live.indexed)
     if not saved.setup or not live.setup:
         return saved
     before, now = saved.setup.settings, live.setup.settings

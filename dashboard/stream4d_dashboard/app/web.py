@@ -26,7 +26,7 @@ from tornado.httpserver import HTTPServer
 from tornado.httputil import HTTPServerRequest
 from tornado.ioloop import IOLoop
 
-from stream4d.formats.export import export
+from stream4d.formats.ang import write_ang
 from stream4d.formats.results import Results
 from stream4d.model.errors import InputError
 from stream4d_dashboard.app.feed import Feed
@@ -206,7 +206,8 @@ class _Orientations(_Download):
 
 def _ang(path: Path) -> bytes:
     with Results(path) as results, tempfile.TemporaryDirectory(prefix="stream4d-") as folder:
-        return export(results, "orientation_euler", Path(folder, "map.ang")).read_bytes()
+        write_ang(results, written := Path(folder, "map.ang"))
+        return written.read_bytes()
 
 
 class _Report(_Download):

@@ -1,11 +1,12 @@
 """Inverse-pole-figure maps: their colours, dimmed where unsure, and their colour keys."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from stream4d.model.data import RealSlice, Result
-from stream4d_dashboard.figures.kinds import ColourKey
+from stream4d_dashboard.figures.kinds import ColourKey, Picture
 from stream4d_dashboard.scene import Scene
 
 KEY_PREFIX, CORNERS = "orientation_key_", "orientation_key_corners"
@@ -13,6 +14,9 @@ _UNSURE, _SURE = 0.3, 0.9
 """The confidences at which a position has none of its colour, and all of it."""
 _UNSURE_GREY = 0.2
 """Dark, since the middle of a key is white."""
+_EVEN_ODDS = 0.5
+_OTHER_PHASE, _MOST_DEGREES = 180, 100.0
+"""What marks a boundary between phases, and the top of the scale: hexagonal angles reach 94°."""
 _KEY_PIXELS = 64
 
 
@@ -29,6 +33,21 @@ def colour_codes(name: str, results: Mapping[str, Result]) -> np.ndarray:
         rgb = share * rgb + (1 - share) * _UNSURE_GREY
     red, green, blue = np.round(255 * np.clip(rgb.astype(float), 0, 1))
     return np.asarray(red + 256 * green + 256**2 * blue)
+
+
+def qualified(picture: Picture, results: Mapping[str, Result]) -> Picture:
+    """A phase map gives no colour to a position whose match is more likely wrong than right."""
+    confidence = results.get("orientation_confidence")
+    if picture.key == "orientation_boundaries" and (picture.data == _OTHER_PHASE).any():
+        return replace(picture, note="brightest between phases", limits=(0.0, _MOST_DEGREES))
+    if picture.key != "orientation_phase" or not confidence:
+        return picture
+    data = np.where(confidence.data < _EVEN_ODDS, -1, picture.data)
+    return replace(picture, data=data, note=unsure_note(picture))
+
+
+def unsure_note(picture: Picture) -> str:
+    return ", ".join(filter(None, [picture.note, "grey where unsure"]))
 
 
 def phase_names(scene: Scene) -> tuple[str, ...]:
@@ -76,7 +95,6 @@ def verdict_at(scene: Scene, row: int, col: int) -> str:
 
 
 def miller(row: np.void, fields: str) -> str:
-    """Indices side by side, with a bar over each negative one."""
-    indices = [int(row[field]) for field in fields]
-    texts = ("".join(digit + "\u0305" * (n < 0) for digit in str(abs(n))) for n in indices)
-    return (" " if max(map(abs, indices)) > 9 else "").join(texts)
+    """Indices side by side; spaced where they would run together. A bar over a 1 reads as a T."""
+    texts = [str(int(row[field])).replace("-", "−") for field in fields]
+    return (" " if max(map(len, texts)) > 1 else "").join(texts)

@@ -126,7 +126,7 @@ class Gallery:
             return []
         picture = self.picture(name, result)
         if result.data.ndim == 2:
-            return [picture]
+            return [crystals.qualified(picture, self.results)]
         if crystals.is_rgb(result):
             return [self._in_colour(picture)]
         layers = result.data.reshape(-1, *result.data.shape[-2:])[:MOST_LAYERS]
@@ -141,8 +141,8 @@ class Gallery:
         picture = replace(picture, data=codes, colours="rgb")
         if not picture.key.startswith("orientation_ipf_"):
             return picture
-        note = ", ".join(filter(None, [picture.note, "grey where unsure"]))
-        return replace(picture, keys=crystals.colour_keys(self.scene), note=note)
+        keys = crystals.colour_keys(self.scene)
+        return replace(picture, keys=keys, note=crystals.unsure_note(picture))
 
     def picture(self, name: str, result: RealSlice | DiffractionSlice) -> Picture:
         """A result as a picture with this scene's scale."""

@@ -115,7 +115,7 @@ LOOKS = {
 
 MINOR = {
     *("halo_weights", "halo_ellipses", "halo_profile_error", "halo_variances", "class_table"),
-    *("orientation_euler", "orientation_second_euler", "orientation_hkl"),
+    *("orientation_euler", "orientation_second_euler", "orientation_hkl", "orientation_crystals"),
 }
 """Working results, which are drawn only when asked for by name."""
 
