@@ -121,10 +121,11 @@ def parallax(
     gain = 1 / (transfer + (noise / np.maximum(signal, 0.01 * unseen))[rings] + 1e-12)
     first, second = (whole + difference) * gain, (whole - difference) * gain
     halves = np.array([_image(half, frequencies, shape, upsampling) for half in (first, second)])
-    coverage = _coverage(field.usable, probe / steps, upsampling)
-    halves = halves[:, : len(coverage), : coverage.shape[1]] / coverage
+    lit = coverage(field.usable, probe / steps, upsampling)
+    halves = halves[:, : len(lit), : lit.shape[1]] / lit
     halves -= np.nanmean(halves)
-    power = np.maximum(signal, unseen) * np.prod(steps) / field.usable.sum()
+    seen = np.where(signal > 2 * unseen, signal, 0)
+    power = np.maximum(seen, np.minimum.accumulate(unseen)) * np.prod(steps) / field.usable.sum()
     frc = ring_correlation(first, second, frequencies.lengths, width)
     return Parallax(halves.mean(axis=0), halves, upsampling, frc, absorption, power, pixels.binning)
 
@@ -173,7 +174,7 @@ def _ring_powers(
     total, squared = np.bincount(rings, transfer) + 1e-12, np.bincount(rings, transfer**2) + 1e-12
     noise = np.bincount(rings, np.abs(difference) ** 2) / total + 1e-20
     signal = (np.bincount(rings, np.abs(whole) ** 2) - noise * total) / squared
-    return signal, noise, 2 * noise / np.sqrt(squared)
+    return signal, noise, np.where(total > 1e-9, 2 * noise / np.sqrt(squared), 1e20)
 
 
 def _absorption(sums: np.ndarray, rings: np.ndarray) -> float:
@@ -198,7 +199,7 @@ def _image(
     return np.asarray(fft.irfft2(spectrum, (rows, cols)))
 
 
-def _coverage(usable: np.ndarray, probe: np.ndarray, upsampling: int) -> np.ndarray:
+def coverage(usable: np.ndarray, probe: np.ndarray, upsampling: int) -> np.ndarray:
     """The share of the probes over each pixel that were recorded. NaN where it is too small.
 
     `probe` is the probe's radius in steps along each axis.
