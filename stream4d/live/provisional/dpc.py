@@ -20,7 +20,7 @@ _MOST_POSITIONS_CHOSEN = 2**17
 _ITERATIONS = 4
 """Fewer than the stage's: the rest change the image by a few per cent."""
 
-RotationSource = Literal["chosen", "calibration", "curl", "unknown"]
+RotationSource = Literal["chosen", "calibration", "parallax", "curl", "unknown"]
 
 
 @dataclass(frozen=True)
@@ -61,8 +61,13 @@ def provisional_dpc(
     calibration: Calibration,
     filters: DpcSettings | None = None,
     chosen: Orientation | None = None,
+    measured: Orientation | None = None,
 ) -> ProvisionalDpc | None:
-    """DPC from the live maps, which may be thinned. None until two positions have come."""
+    """DPC from the live maps, which may be thinned. None until two positions have come.
+
+    The orientation is the `chosen` one, else the calibration's, else the one that live parallax
+    has `measured`, else the curl's.
+    """
     if not {"com_x", "com_y"} <= maps.keys():
         return None
     step = map_step(maps["com_x"].data.shape, _MOST_POSITIONS_CHOSEN if chosen else _MOST_POSITIONS)
@@ -75,7 +80,8 @@ def provisional_dpc(
     # The origin is fitted only at the scan's end, so the centre of mass's own baseline stands in.
     origin = fit_surface(com[:, rows], max_degree=1)
     offsets = np.tensordot(calibration.ellipse_correction(), com[:, rows] - origin.values, 1)
-    orientation, source = _orientation(Deflections(offsets, virtual), calibration, chosen)
+    deflections = Deflections.on_square_grid(offsets, virtual, calibration)
+    orientation, source = _orientation(deflections, calibration, chosen, measured)
     images = dpc_images(
         com[0, rows],
         com[1, rows],
@@ -97,12 +103,17 @@ def provisional_dpc(
 
 
 def _orientation(
-    deflections: Deflections, calibration: Calibration, chosen: Orientation | None
+    deflections: Deflections,
+    calibration: Calibration,
+    chosen: Orientation | None,
+    measured: Orientation | None,
 ) -> tuple[Orientation, RotationSource]:
     if chosen:
         return chosen, "chosen"
     if calibration.rotation_deg is not None:
         return Orientation(calibration.rotation_deg, bool(calibration.flip)), "calibration"
+    if measured:
+        return measured, "parallax"
     found = deflections.least_curl(flip=calibration.flip)
     if found.doubt:
         return Orientation(0.0, bool(calibration.flip)), "unknown"

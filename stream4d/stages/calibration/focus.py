@@ -11,6 +11,7 @@ import numpy as np
 
 from stream4d.analysis.calibration.half_turn import DEFOCUS_ODDS, HalfTurn, skewness_odds
 from stream4d.analysis.calibration.rotation import independent_samples, wrapped_angle
+from stream4d.analysis.calibration.surface import Surface, fit_surface
 from stream4d.analysis.ptychography import refinement
 from stream4d.analysis.ptychography.aberrations import (
     MIN_SIGNIFICANCE,
@@ -37,6 +38,8 @@ CLEAR_LEAD = 1.2
 """How much more of the signal one fit must explain than another, to be preferred."""
 DEFOCUSED = 1.5
 """Depths of focus past which the centre of mass has lost or reversed its finest detail."""
+TRUE_DESCAN = 10.0
+"""The ratio of variances that descan must reach. Large particles alone reach several."""
 MOST_ASTIGMATISM = 0.7
 """Of the defocus. Nearer to a line focus, the shifts cannot tell astigmatism from a mirror."""
 
@@ -103,6 +106,28 @@ def warn_of_focus(scan: Scan, focus: Focus) -> None:
         scan.warn(
             "there is too little signal to fit the focus, which is taken as 0: set beam.defocus"
         )
+
+
+def true_descan(measured: np.ndarray, fit: Surface) -> Surface:
+    """The fit to origins, with only as much descan as stands out from the specimen's deflections.
+
+    A wide probe smooths those, so that few of them are independent and a surface follows them. The
+    phase would then lose its longest waves. This is an F test with that number of samples.
+    """
+    known = np.isfinite(measured[0])
+
+    def left(surface: Surface) -> np.ndarray:
+        x, y = measured - surface.values
+        return np.where(known, x + 1j * y - np.mean((x + 1j * y)[known]), 0)
+
+    while fit.degree:
+        simpler = fit_surface(measured, degree=fit.degree - 1)
+        with_it, without = (np.sum(np.abs(left(each)) ** 2) for each in (fit, simpler))
+        samples, added = independent_samples(left(fit), int(known.sum())), fit.degree + 1
+        if (without - with_it) / added > TRUE_DESCAN * with_it / samples:
+            break
+        fit = simpler
+    return fit
 
 
 def focus_inputs(

@@ -18,14 +18,14 @@ from stream4d.stages.calibration.figures import (
     rotation_figures,
     scale_figures,
 )
-from stream4d.stages.calibration.focus import fit_focus
+from stream4d.stages.calibration.focus import fit_focus, true_descan
 from stream4d.stages.calibration.optics import (
     bright_field,
     known_optics,
     may_show_shadows,
     why_not_ptychography,
 )
-from stream4d.stages.calibration.origin import Origin, locate_beamstop, locate_origin
+from stream4d.stages.calibration.origin import Origin, Shadow, locate_beamstop, locate_origin
 from stream4d.stages.calibration.oval import oval_bright_field
 from stream4d.stages.calibration.rotation import (
     Orientation,
@@ -48,10 +48,22 @@ class CalibrationStage(Stage):
     rests_on = ("mask", "origin", "probe")
 
     def run(self, scan: Scan) -> StageOutput:
-        carried = carried_calibration(scan)
         shadow = locate_beamstop(scan)
-        stop = shadow.stop
-        origin = locate_origin(scan, stop)
+        origin, said = locate_origin(scan, shadow.stop), len(scan.warnings)
+        output, focus = self._with_origin(scan, shadow, origin)
+        if focus is None or not focus.defocused or scan.settings.calibration.origin_fit != "auto":
+            return output
+        fit = true_descan(origin.measured, origin.fit)
+        if fit is origin.fit:
+            return output
+        del scan.warnings[said:]
+        row, col = fit.values[:, scan.usable].mean(axis=1).tolist()
+        return self._with_origin(scan, shadow, replace(origin, fit=fit, mean=(row, col)))[0]
+
+    def _with_origin(
+        self, scan: Scan, shadow: Shadow, origin: Origin
+    ) -> tuple[StageOutput, Focus | None]:
+        carried, stop = carried_calibration(scan), shadow.stop
         radius = scan.setup.beam.radius
 
         rings = measure_rings(scan, stop, origin)
@@ -91,7 +103,7 @@ class CalibrationStage(Stage):
             | oval_figures(oval)
             | rotation_figures(orientation, geometry)
         )
-        return StageOutput(results, values, calibration, geometry)
+        return StageOutput(results, values, calibration, geometry), focus
 
 
 def _geometry(origin: Origin, orientation: Orientation, no_phase_reason: str) -> Geometry:

@@ -21,7 +21,7 @@ scattered electrons would wrap round into the bright field."""
 TAILS = 2.0
 """How far the probe reaches past its furthest ray, times the aperture's radius."""
 MOST_FILL, LEAST_FILL = 0.9, 0.4
-"""The share of the waves' grid that the probe may span, and the share that binning may bring it to."""
+"""The share of the waves' grid that the probe may span, and that binning may bring it to."""
 MOST_SIDE = 512
 """Of the waves. Past it a pass would take hours."""
 SLACK = 8

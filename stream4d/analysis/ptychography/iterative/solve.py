@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft, ndimage
 
+from stream4d.analysis.calibration.surface import floor_surface
 from stream4d.analysis.ptychography.bright_field import BrightField
 from stream4d.analysis.ptychography.frc import RingCorrelation, image_correlation
 from stream4d.analysis.ptychography.iterative.descent import Descent
@@ -21,6 +22,8 @@ ROUND = 6
 """Passes between moves of the positions, and over which the held-out ones must improve."""
 LEAST_GAIN = 0.003
 """Of what they have gained since the start, or of their misfit if that is less."""
+GROUND = 0.2
+"""The share of the image that lies below its ground."""
 LAST_PASSES, HALF_PASSES = 3, 12
 """For taking in the held-out positions at the end, and the most for each half of the positions."""
 
@@ -79,7 +82,7 @@ def iterative_ptychography(
     refine_positions: bool = True,
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> Ptychogram:
-    """Refine the `direct` result. `progress` is called after each block, and may raise to cancel."""
+    """Refine the `direct` result. `progress` is called after each block; raise there to cancel."""
     usable = field.usable
     aperture = field.radius * float(np.sqrt(abs(np.linalg.det(to_scan))))
     probe_radius = aberrations.probe_radius(wavelength, aperture)
@@ -109,11 +112,12 @@ def iterative_ptychography(
         return np.asarray(turned - np.nanmean(turned))
 
     halves = [
-        in_scan_axes(_half(problem, best, direct, which, half_passes, counter)) for which in (0, 1)
+        _levelled(in_scan_axes(_half(problem, best, direct, which, half_passes, counter)))
+        for which in (0, 1)
     ]
     moves = np.linalg.solve(grid.to_specimen, (problem.places - nominal).T)
     return Ptychogram(
-        in_scan_axes(best.images[0]),
+        _levelled(in_scan_axes(best.images[0])),
         np.exp(in_scan_axes(best.images[1])),
         _probe_images(start, best.modes, steps / n),
         np.where(usable, moves.reshape(2, *usable.shape), np.nan),
@@ -122,6 +126,14 @@ def iterative_ptychography(
         np.array(losses) / losses[0],
         converged,
     )
+
+
+def _levelled(phase: np.ndarray) -> np.ndarray:
+    """A tilt of the phase cannot be told from one of the probe, so the ground is made level."""
+    if not np.nanstd(phase) > 0:
+        return phase
+    level = phase - floor_surface(phase, degree=1, below=GROUND)
+    return np.asarray(level - np.nanmean(level))
 
 
 def _held_out(usable: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ MODE_SHARE = 0.02
 BACKGROUND_SHARE = 0.5
 """Of the dark field, taken at the start for what the specimen's wave does not explain."""
 DARK_FIELD = 0.15
-"""What scattering out of the bright field adds to the curvature, as a share of the most it could."""
+"""What scattering out of the bright field adds to the curvature, of the most that it could."""
 GENEROSITY = 4.0
 """The prior allows this much more power than the direct result has, which is too little if the
 specimen is strong."""
