@@ -7,7 +7,13 @@ from functools import cache
 from typing import Any
 
 from stream4d.model.errors import InputError
-from stream4d.model.settings.layers import names_file, range_warnings, setting_fields, validate
+from stream4d.model.settings.layers import (
+    example,
+    names_file,
+    range_warnings,
+    setting_fields,
+    validate,
+)
 from stream4d_dashboard.figures.looks import spoken
 
 
@@ -89,6 +95,11 @@ class Form:
 
 def entry_of(key: str) -> Entry:
     return ENTRIES.get(key) or Entry(spoken(key.rpartition(".")[2]), key)
+
+
+@cache
+def tip_of(key: str) -> str:
+    return f"{key}, such as {example(key)}" if example(key) else key
 
 
 def value_of(settings: Mapping[str, Any], key: str) -> Any:

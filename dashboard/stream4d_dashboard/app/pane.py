@@ -55,6 +55,8 @@ class Pane:
     def is_behind(self, figure: Figure | None) -> bool:
         """Whether it shows this figure, but with older values."""
         shown = self.figure
+        if isinstance(shown, Picture) and isinstance(figure, Picture) and _rescaled(shown, figure):
+            return False  # a wrong scale bar must not wait
         return bool(shown and figure and shown.key == figure.key and not _same(shown, figure))
 
     def show(self, figure: Figure | None, pixels: int, *, moving: bool = False) -> None:
@@ -161,6 +163,10 @@ class Pane:
 
     def set_contrast(self, **changes: float | bool | None) -> None:
         self.contrast = replace(self.contrast, **changes)  # type: ignore[arg-type]
+
+
+def _rescaled(first: Picture, second: Picture) -> bool:
+    return (first.pixel_size, first.tallness) != (second.pixel_size, second.tallness)
 
 
 def _same(first: Figure, second: Figure) -> bool:

@@ -12,8 +12,7 @@ from markupsafe import Markup
 from stream4d.finalize.catalog import ScanEntry
 from stream4d.model.crystal import BUILT_IN
 from stream4d.model.record import StageReport
-from stream4d.model.settings.layers import example
-from stream4d_dashboard.app.form import ENTRIES, Form, as_text, asked_for, entry_of
+from stream4d_dashboard.app.form import ENTRIES, Form, as_text, asked_for, entry_of, tip_of
 from stream4d_dashboard.app.viewer import Viewer
 from stream4d_dashboard.app.widgets import button, group, menu, remark, text_box
 from stream4d_dashboard.figures.cards import card, matches
@@ -86,8 +85,9 @@ def _found(viewer: Viewer) -> dict[str, str]:
 def _field(form: Form, key: str, settings: Mapping[str, Any], found: str = "") -> Markup:
     entry = entry_of(key)
     state = "wrong" if key in form.errors else "edited" if key in form.edits else ""
-    tip = f"{key}, such as {example(key)}" if example(key) else key
-    box = text_box(entry.label, ("edit", key), form.text(key, settings), hint=found, tip=tip)
+    box = text_box(
+        entry.label, ("edit", key), form.text(key, settings), hint=found, tip=tip_of(key)
+    )
     return html(
         '<div class="field {} {}"><span>{}</span>{}<em>{}</em><small>{}</small></div>',
         *(state, "wide" * (not entry.units), entry.label, box, entry.units),
