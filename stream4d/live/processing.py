@@ -72,6 +72,8 @@ class Processing:
         self._sample: tuple[int, ...] = ()
         self._held: list[tuple[np.ndarray, np.ndarray]] | None = []
         self._held_bytes, self._held_since = 0, 0.0
+        self._skipped_bytes = 0
+        self._released: dict[int, int] = {}  # the bytes of each held batch that is in the backlog
         self._lock, self._catching_up = threading.Lock(), threading.Lock()
         self._sample_ready, self._surveyed = threading.Event(), threading.Event()
         self._retired, self._saving = threading.Event(), threading.Lock()
@@ -85,6 +87,7 @@ class Processing:
         elif self.backlog.bytes < 2 * HURRY_BYTES:
             self.backlog.submit(nbytes, lambda: self._process(*self._grouper.add(*read()), True))
         else:
+            self._skipped_bytes += nbytes
             self._put_off()
 
     def _add_now(self, read: Read, recorded: bool) -> None:
@@ -129,7 +132,9 @@ class Processing:
 
     def _put_off(self) -> None:
         self.behind = True
-        if products := self.products:
+        # What piled up during the survey does not show that the camera is too fast.
+        waiting = self.backlog.bytes + self._skipped_bytes - sum(self._released.copy().values())
+        if (products := self.products) and self._surveyed.is_set() and waiting > HURRY_BYTES:
             work = "disk finding" if "disks" in products.accumulators else "some of it"
             self._storage.warn(
                 "behind",
@@ -168,9 +173,16 @@ class Processing:
             self._storage.warn("survey", f"there are no live products: {describe(error)}")
         with self._lock:
             batches, self._held = self._held or [], None
-        for positions, raw in batches:
-            self.backlog.submit(raw.nbytes, partial(self._process, positions, raw, False))
+        self._released = {number: raw.nbytes for number, (_, raw) in enumerate(batches)}
+        for number, (positions, raw) in enumerate(batches):
+            self.backlog.submit(raw.nbytes, partial(self._process_held, number, positions, raw))
         self._surveyed.set()
+
+    def _process_held(self, number: int, positions: np.ndarray, raw: np.ndarray) -> None:
+        try:
+            self._process(positions, raw, False)
+        finally:
+            del self._released[number]
 
     def reader(self) -> RawReader | None:
         """Reads the recorded frames, once there is a setup to correct them with."""

@@ -79,12 +79,19 @@ def test_a_sender_that_can_wait_is_held_back_and_nothing_is_put_off(tmp_path, mo
     monkeypatch.setattr(processing, "HURRY_BYTES", cube.nbytes // 6)
     monkeypatch.setattr(pipeline, "INTAKE_BYTES", cube.nbytes // 9)
     monkeypatch.setattr(native_parser, "BATCH_BYTES", cube.nbytes // 200)
-    free, process = threading.Event(), Disks.process
-    monkeypatch.setattr(Disks, "process", lambda *given: free.wait() and process(*given))
+    free, process, taken = threading.Event(), Disks.process, []
+
+    def stalled(*given):
+        if demo.state == "listening":
+            free.wait()
+        process(*given)
+
+    monkeypatch.setattr(Disks, "process", stalled)
 
     def analyse_at_last():
         wait_for(lambda: demo.shown and demo.shown.processing.products)
         wait_for_stall(lambda: demo.shown.frame_counts.seen, 1)
+        taken.append(demo.shown.frame_counts.seen)
         free.set()
 
     with WireCamera() as camera:
@@ -94,6 +101,7 @@ def test_a_sender_that_can_wait_is_held_back_and_nothing_is_put_off(tmp_path, mo
         threading.Thread(target=camera.scan, args=("a", cube), daemon=True).start()
         threading.Thread(target=analyse_at_last, daemon=True).start()
         asyncio.run(demo.run([cube.dtype.name]))
+    assert taken[0] < 48 * 48 / 2
     with stream4d.load(demo.shown.target) as results:
         assert results["valid"].all()
         assert "falling behind" not in str(results.warnings)

@@ -69,6 +69,7 @@ class Painter:
         self._measured, self._sampled_at = True, 0.0
         self._applied, self._grouper = plan, Grouper(plan)
         self._round_bytes, self.latest_time = 2.0**20, 0.0
+        self._began_at = np.inf
         self._wake, self._retired = threading.Event(), False
         self._thread = threading.Thread(target=self._run, name="preview", daemon=True)
         self._thread.start()
@@ -102,8 +103,8 @@ class Painter:
 
     @property
     def behind(self) -> bool:
-        """Whether frames have been dropped lately."""
-        return time.monotonic() - self.backlog.dropped_at < _BEHIND_SECONDS
+        """Whether frames have been dropped lately, other than while they waited for a survey."""
+        return self.backlog.dropped_at > max(time.monotonic() - _BEHIND_SECONDS, self._began_at)
 
     def reader(self) -> RawReader | None:
         if self.products is None or self.current.too_large:
@@ -138,6 +139,7 @@ class Painter:
             self._install(plan, setup)
         self._applied = plan
         deliveries = self.backlog.take(self._painting, self._round_bytes)
+        self._began_at = min(self._began_at, time.monotonic())
         if deliveries:
             self._paint(self.products, deliveries)
         painting, oldest = self._painting, self.backlog.oldest()
@@ -151,6 +153,7 @@ class Painter:
 
     def _survey(self, plan: Plan) -> bool:
         """Survey the frames that wait, once they are enough. They are then painted as any other."""
+        self._began_at = np.inf
         if self.products:
             self._repaint()
         first, size = self.backlog.oldest(), sample_size(plan)
