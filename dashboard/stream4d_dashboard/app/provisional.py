@@ -10,6 +10,7 @@ from stream4d.live.monitor import Monitor
 from stream4d.live.provisional.dpc import ProvisionalDpc
 from stream4d.live.provisional.orientation import LiveOrientation
 from stream4d.live.provisional.patterns import pixel_histogram
+from stream4d.live.provisional.phase import LivePhase, ProvisionalPhase
 from stream4d.live.provisional.strain import LiveStrain
 from stream4d.model.batch import Points
 from stream4d.model.data import Result
@@ -45,8 +46,9 @@ class LiveFrames:
 
 class Provisional:
     def __init__(self, frames: LiveFrames, setup: Setup) -> None:
-        self._frames, self._passes = frames, 0
+        self._frames, self._passes, self._phase_passes = frames, 0, 0
         self.dpc: Background[ProvisionalDpc | None] = Background()
+        self.phase: Background[ProvisionalPhase | None] = Background()
         self._strain: Background[dict[str, Result]] = Background()
         self._orientation: Background[dict[str, Result]] = Background()
         self._histogram: Background[Mapping[str, Result]] = Background()
@@ -55,6 +57,7 @@ class Provisional:
     def _begin(self, setup: Setup) -> None:
         self._setup = setup
         self._live_strain = LiveStrain(setup, self._frames)
+        self._live_phase = LivePhase(setup, self._frames)
         self._live_orientation = LiveOrientation(setup, self._frames)
 
     def follow(self, setup: Setup) -> None:
@@ -64,11 +67,13 @@ class Provisional:
 
     @property
     def version(self) -> object:
-        return [job.key for job in (self.dpc, self._strain, self._orientation, self._histogram)]
+        jobs = self.dpc, self.phase, self._strain, self._orientation, self._histogram
+        return [job.key for job in jobs]
 
     def results(self) -> tuple[dict[str, Result], dict[str, str]]:
         """The results so far, and the remarks in their captions."""
         results = {**(self._strain.value or {}), **(self._orientation.value or {})}
+        results |= self.phase.value.results if self.phase.value else {}
         notes = dict.fromkeys(results, "provisional")
         if dpc := self.dpc.value:
             results |= dpc.as_results()
@@ -83,18 +88,30 @@ class Provisional:
     def request(self, subject: Subject, version: int, *, busy: bool) -> None:
         """Start what is out of date and due. `version` changes with the scan's products."""
         share = _SHARES[busy]
-        self.dpc.request(version, subject.dpc, share=share)
+        measured = self.phase.value.orientation if self.phase.value else None
+        self.dpc.request((version, measured), partial(subject.dpc, None, measured), share=share)
+        self._request_phase(subject, version, busy=busy)
         # These are by far the slowest, and a busy pipeline is late with its disks anyway.
         if subject.finds_disks and not busy:
             self._request_from_disks(subject, version)
         if self._setup.correction.counting:
             self._histogram.request(version, self._histogram_of_sample, share=share / 2)
 
+    def _request_phase(self, subject: Subject, version: int, *, busy: bool) -> None:
+        """The operator is waiting for the first figures, so those have a whole core."""
+        live, scene = self._live_phase, subject.scene
+        if subject.passes != self._phase_passes and not self.phase.busy and not live.pending:
+            self._phase_passes = subject.passes
+            live.restart()
+        share = _SHARES[False] if busy else _CHIEF_SHARE if self.phase.value else 1.0
+        work = partial(live.update, scene.calibration, scene.results)
+        self.phase.request(_again((version, self._phase_passes), live.pending), work, share=share)
+
     def _request_from_disks(self, subject: Subject, version: int) -> None:
         calibration, crystals = subject.scene.calibration, self._live_orientation
         if (dpc := self.dpc.value) and calibration.rotation_deg is None:
             calibration = dpc.orientation.applied_to(calibration)
-        passes = subject.preview.passes if subject.preview else 0
+        passes = subject.passes
         if passes != self._passes and not self._orientation.busy and not crystals.pending:
             self._live_strain, self._passes = LiveStrain(self._setup, self._frames), passes
             crystals.restart()

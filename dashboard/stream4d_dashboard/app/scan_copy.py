@@ -57,7 +57,15 @@ class ScanCopy:
             scene = self._scene(scan)
             indexed = self.provisional.indexed if "orientation_phase" in scene.results else None
             self._subject = Subject(
-                path, scene, self._setup, self.frames, None, latest, scan.preview, indexed
+                path,
+                scene,
+                self._setup,
+                self.frames,
+                None,
+                latest,
+                scan.preview,
+                indexed,
+                self.provisional.phase.value,
             )
             self._made_from = made_from
         if scan.path not in snapshot.status.finished and self._subject.has_shape:

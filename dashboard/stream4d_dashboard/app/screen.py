@@ -11,6 +11,7 @@ from stream4d.model.calibration import Calibration
 from stream4d.model.data import DiffractionSlice
 from stream4d.model.setup import Setup
 from stream4d_dashboard.app import controls, header, mode, panels, shapes, tiles
+from stream4d_dashboard.app.focus import focus_readout
 from stream4d_dashboard.app.pane import Drawing, Pane
 from stream4d_dashboard.app.subject import Subject
 from stream4d_dashboard.app.viewer import Viewer
@@ -219,7 +220,7 @@ class Screen:
         pager = remark("Page") + group(*turns) if len(pages) > 1 else NOTHING
         elements += [
             html('<div id="about">{}</div>', about),
-            tiles.grid(shown, columns, least_rows=4 * growing),
+            tiles.grid(shown, columns, least_rows=(3 if about else 4) * growing),
         ]
         return [*elements, html('<div id="pages">{}</div>', pager)]
 
@@ -246,7 +247,8 @@ class Screen:
             return [pane.figure for pane in self._tiles if pane.figure and viewer.moving], NOTHING
         overview = [self._find(gallery, figure.key) or figure for figure in gallery.overview()]
         if viewer.tab not in stages:
-            return tiles.trimmed(overview), NOTHING
+            phase = viewer.subject.phase if viewer.subject else None
+            return tiles.trimmed(overview), focus_readout(phase.focus) if phase else NOTHING
         report, progress = stages[viewer.tab], header.own_progress(viewer)
         if report and not progress:
             done = report.status == "done"

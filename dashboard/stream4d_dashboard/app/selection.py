@@ -54,4 +54,4 @@ def _disk_source(subject: Subject) -> object:
 
 def _version(subject: Subject) -> object:
     """Changes with each pass, and each file: a new survey gives other frames and disks."""
-    return subject.stamp, subject.preview and subject.preview.passes
+    return subject.stamp, subject.passes

@@ -9,6 +9,7 @@ import numpy as np
 from stream4d.live.preview.state import PreviewStatus
 from stream4d.live.provisional.dpc import Orientation, ProvisionalDpc, provisional_dpc
 from stream4d.live.provisional.frames import FrameAccess
+from stream4d.live.provisional.phase import ProvisionalPhase
 from stream4d.live.snapshots import Pattern
 from stream4d.model.setup import Setup
 from stream4d_dashboard.figures.kinds import Figure, Picture
@@ -33,6 +34,8 @@ class Subject:
         The pattern that came last, for the camera's own scan.
     indexed
         Gives a flat position's reflections, as `orientation_hkl` has them.
+    phase
+        Live parallax or direct ptychography, with the focus that it measured.
     """
 
     path: Path
@@ -43,6 +46,11 @@ class Subject:
     latest: Pattern | None = None
     preview: PreviewStatus | None = None
     indexed: Callable[[int], np.ndarray] | None = None
+    phase: ProvisionalPhase | None = None
+
+    @property
+    def passes(self) -> int:
+        return self.preview.passes if self.preview else 0
 
     @property
     def has_shape(self) -> bool:
@@ -62,10 +70,14 @@ class Subject:
     def finds_disks(self) -> bool:
         return self.setup is not None and not self.setup.beam.no_disks_reason
 
-    def dpc(self, chosen: Orientation | None = None) -> ProvisionalDpc | None:
+    def dpc(
+        self, chosen: Orientation | None, measured: Orientation | None = None
+    ) -> ProvisionalDpc | None:
         """Too slow to ask for between two screens."""
         scene, filters = self.scene, self.setup.settings.dpc if self.setup else None
-        return provisional_dpc(scene.results, scene.scan_shape, scene.calibration, filters, chosen)
+        return provisional_dpc(
+            scene.results, scene.scan_shape, scene.calibration, filters, chosen, measured=measured
+        )
 
 
 def dpc_note(dpc: ProvisionalDpc) -> str:

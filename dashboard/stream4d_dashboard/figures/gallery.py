@@ -206,7 +206,7 @@ class Gallery:
     def _chart(self, name: str, curve: Curve) -> Chart:
         look, length = look_of(name), curve.data.shape[-1] if curve.data.ndim else 1
         axis = self.results.get(curve.axis)
-        x, x_label = np.arange(length, dtype=float), "index"
+        x, x_label = np.arange(length, dtype=float), "pass" if name == "ptycho_loss" else "index"
         if isinstance(axis, Curve) and axis.data.shape == (length,):
             quantity = curve.axis.rpartition("_")[2]
             x, x_label = axis.data, f"{quantity} ({axis.units})" if axis.units else quantity

@@ -98,6 +98,8 @@ LOOKS = {
     "ptycho_phase": Look("Ptychographic phase", "grey"),
     "ptycho_amplitude": Look("Ptychographic amplitude", "grey"),
     "ptycho_probe": Look("Probe mode", "heat", apart=True),
+    "ptycho_shift_x": Look("Position shift, x", "diverging", axes=True),
+    "ptycho_shift_y": Look("Position shift, y", "diverging", axes=True),
     "ptycho_frc": Look("Fourier ring correlation"),
     "ptycho_loss": Look("Misfit of held-out positions"),
     "orientation_ipf_z": Look("IPF along the beam"),
@@ -149,6 +151,7 @@ SHARED_SCALES = (
     ("origin_residual_x", "origin_residual_y"),
     ("dpc_deflection_x", "dpc_deflection_y"),
     ("beam_shift_x", "beam_shift_y"),
+    ("ptycho_shift_x", "ptycho_shift_y"),
 )
 """Maps that are compared by eye, and so have one colour scale."""
 

@@ -8,7 +8,7 @@ from stream4d_dashboard.scene import Scene
 
 _LEAST_IN_NM = 100.0
 """Å. Resolutions are spoken of in Å, and defoci in nm or µm."""
-_LENGTHS = ("defocus", "astigmatism", "coma", "spherical", "resolution")
+_LENGTHS = ("defocus", "astigmatism", "coma", "spherical", "resolution", "rms_shift")
 
 
 def shape_text(scan_shape: tuple[int, int], frame_shape: tuple[int, int] | None = None) -> str:
@@ -24,6 +24,8 @@ def field_of_view(scan_shape: tuple[int, int], steps: tuple[float, float]) -> st
 
 def length_text(length: float, error: float | None = None) -> str:
     """A length in Å, in the unit that suits it."""
+    if not math.isfinite(length):
+        return "not measured"
     unit, per = length_unit(abs(length)) if abs(length) >= _LEAST_IN_NM else ("Å", 1.0)
     return f"{with_error(length / per, error and error / per)} {unit}"
 
@@ -52,7 +54,7 @@ def frame_counts(scene: Scene) -> dict[str, Any]:
 def stage_values(scene: Scene, stage: str) -> dict[str, Any]:
     """A stage's own figures; for the calibration, what it found comes first."""
     values = dict(scene.stages[stage].values)
-    if stage in ("parallax", "ptycho"):
+    if stage in ("ssb", "parallax", "ptycho"):
         return _with_errors(values)
     if stage != "calibration":
         return values
