@@ -10,6 +10,8 @@ from stream4d.analysis.classes.features import BraggFeatures
 
 SAME_PATTERN = 0.9
 """The cosine between two neighbours' amplitudes, above which they show one crystal."""
+SHARED = 0.6
+"""The same for faint patterns, whose weaker reflections come and go: they share the strongest."""
 ABRUPT = 5.0
 """Across a boundary, neighbours differ this many times more than they do on either side."""
 LEAST_REGION = 9
@@ -54,7 +56,7 @@ class Neighbours:
 
         Such a region joins the class that it continues, or else is a new one if it is large.
         """
-        waiting, alike = where & (labels < 0), self.cosine > SAME_PATTERN
+        waiting, alike = where & (labels < 0), self.cosine > SHARED
         inner = alike & waiting[self.first] & waiting[self.second]
         links = np.ones(inner.sum(), bool), (self.first[inner], self.second[inner])
         count, regions = connected_components(
@@ -62,7 +64,8 @@ class Neighbours:
         )
         targets = np.full(count, -1)
         for here, there in ((self.first, self.second), (self.second, self.first)):
-            edge = alike & waiting[here] & (labels[there] >= 0)
+            edge = np.flatnonzero(alike & waiting[here] & (labels[there] >= 0))
+            edge = edge[np.argsort(self.cosine[edge], kind="stable")]  # the last one counts
             targets[regions[here[edge]]] = labels[there[edge]]
         new = (targets < 0) & (np.bincount(regions) >= LEAST_REGION)
         targets[new] = labels.max() + 1 + np.arange(new.sum())

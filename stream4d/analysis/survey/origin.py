@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from stream4d.analysis.polar import pixel_radii
-from stream4d.analysis.probe.shapes import bin_image
+from stream4d.analysis.survey.background import background_center
 from stream4d.analysis.survey.mask.view import SHADE
 from stream4d.analysis.survey.sample import Sample
 from stream4d.analysis.survey.weighing import Hypothesis, weigh
@@ -22,6 +22,10 @@ BRIGHTNESS = 1.5
 """Log odds for each factor of e in brightness. A reflection seldom outshines the beam for long."""
 ABSENT = -6.0
 """The log share of the brightest disk that a view counts as where it lacks the disk."""
+NOT_IN_VACUUM = -3.0
+"""Log odds for each view that shows one disk alone, and not this one. Two such views are enough."""
+BESIDE_STOP = -3.0
+"""Log odds that the beam is in view although a beamstop covers the middle of the diffuse light."""
 FRIEDEL = 8.0
 """Log odds from no symmetry to perfect symmetry. A neighbouring disk has about half of it."""
 LEAST_LIGHT = 0.03
@@ -40,6 +44,7 @@ SYMMETRIC = 0.3
 _CANDIDATES = 8
 _PEAKS, _PARTNERS = 40, 600  # The brightest peaks that are mirrored, and that may match them.
 _COARSE_SIDE = 96
+_LEAST_PAIRS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +75,9 @@ def locate_beam(
     """
     evidence = _Evidence(sample, views, radius, scale)
     hypotheses = [evidence.for_disk(track) for track in evidence.tracks(given)]
-    center = evidence.symmetric_center(given)
-    if center is not None and all(
-        math.dist(center, each.value.origin) > radius + 1 for each in hypotheses
-    ):
-        hypotheses.append(evidence.for_unseen(center))
+    for center in evidence.centers(given):
+        if all(math.dist(center, each.value.origin) > radius + 1 for each in hypotheses):
+            hypotheses.append(evidence.for_unseen(center))
     if given is not None:
         near = [h for h in hypotheses if math.dist(h.value.origin, given) < 2 * evidence.reach]
         hypotheses = near or [evidence.for_unseen(given)]
@@ -100,7 +103,7 @@ class _Evidence:
         self.tolerance = max(1.5, 0.5 * radius)
         self.lit = [index for index, peaks in enumerate(views) if len(peaks)]
         self.light = np.where(sample.hidden, 0, sample.mean - sample.noise.dark_level)
-        self.diffuse_center = self._diffuse_center()
+        self.diffuse_center = background_center(sample) or sample.mask.tip
 
     def tracks(self, given: tuple[float, float] | None) -> list[np.ndarray]:
         """(views, 4) for each disk that may be the beam: its peak, and its log brightness."""
@@ -116,7 +119,10 @@ class _Evidence:
         seen = np.flatnonzero(np.isfinite(track[:, 0]))
         x, y, intensity = track[seen, :3].mean(axis=0)
         share = intensity / max(self.light.sum(), intensity, 1e-30)
+        lone = sum(len(self.views[i]) == 1 and np.isnan(track[i, 0]) for i in self.lit)
         evidence = {
+            "vacuum": NOT_IN_VACUUM * min(int(lone), 2),
+            "beamstop": 0.0 if self.sample.mask.tip is None else BESIDE_STOP,
             "brightness": BRIGHTNESS * float(track[self.lit, 3].mean()),
             "light": math.log(min(max(share, 1e-6) / LEAST_LIGHT, 1)),
             **self._of_place((x, y), track[:, :2]),
@@ -132,21 +138,38 @@ class _Evidence:
             evidence["lattice"] = OFF_LATTICE
         return self._hypothesis(DirectBeam(place), "an unseen beam", evidence)
 
-    def symmetric_center(self, given: tuple[float, float] | None) -> tuple[float, float] | None:
-        """Of the mean pattern: near the given place or a shadowed background's centre, if any."""
-        near, diffuse = given, self.diffuse_center
-        if near is None and diffuse is not None and self._shadow(diffuse) == SHADOWED:
-            near = diffuse
+    def centers(self, given: tuple[float, float] | None) -> list[tuple[float, float]]:
+        """Centres of symmetry: near the given place or a shadow amid the background, if any."""
         width = max(self.side // _COARSE_SIDE, 1) * 3
         if not self.sample.has_relief(ndimage.uniform_filter(self.sample.mean, width), width):
-            return None
-        reach = np.inf if near is None else 2 * DIFFUSE_ERROR * self.side
+            return []
+        tip, diffuse = self.sample.mask.tip, self.diffuse_center
+        shaded = diffuse if diffuse and (tip or self._shadow(diffuse) == SHADOWED) else None
+        hints = [given] if given else [hint for hint in (shaded, tip) if hint]
+        near, reach = hints[0] if hints else None, 2 * DIFFUSE_ERROR * self.side
         found = find_symmetry_center(
-            self.sample.mean, mask=self.sample.hidden, near=near, reach=reach
+            self.sample.mean, mask=self.sample.hidden, near=near, reach=reach if near else np.inf
         )
-        if found is not None and found.correlation > SYMMETRIC:
-            return found.center
-        return near if given is None else None
+        centers = [found.center] if found and found.correlation > SYMMETRIC else []
+        # A bent crystal's mean pattern is not symmetric, but its disks still pair up.
+        centers += filter(None, (self._paired_center(hint, reach) for hint in hints))
+        return centers or hints[:1]
+
+    def _paired_center(self, near: tuple[float, float], reach: float) -> tuple[float, float] | None:
+        """The mean midpoint of the Friedel pairs, if most views have some about a place nearby."""
+        middles = []
+        for index in self.lit:
+            places = self.views[index][:_PEAKS, :2]
+            first, second = np.triu_indices(len(places), 1)
+            own = (places[first] + places[second]) / 2
+            own = own[np.hypot(*(own - near).T) < reach]
+            votes = np.linalg.norm(own[:, None] - own, axis=2) < self.tolerance / 2
+            if len(own) and votes.sum(axis=1).max() >= max(_LEAST_PAIRS, len(own) / 2):
+                middles.append(own[votes[votes.sum(axis=1).argmax()]].mean(axis=0))
+        if len(middles) <= len(self.lit) / 2:
+            return None
+        x, y = np.mean(middles, axis=0)
+        return float(x), float(y)
 
     def _hypothesis(
         self, beam: DirectBeam, what: str, evidence: dict[str, float]
@@ -210,21 +233,6 @@ class _Evidence:
         matched = np.minimum(own, amplitude[partner]) * (distance < self.tolerance)
         # Two peaks' worth of no opinion, lest a single pair at the frame's edge be perfect.
         return float((matched[seen].sum() + own.mean()) / (own[seen].sum() + 2 * own.mean()))
-
-    def _diffuse_center(self) -> tuple[float, float] | None:
-        """The centre of what is left when the disks are opened away."""
-        binning = max(self.side // _COARSE_SIDE, 1)
-        image = bin_image(self.sample.mean, binning)
-        hidden = bin_image(self.sample.hidden.astype(np.uint16), binning) > 0
-        width = 2 * math.ceil((self.radius + 2) / binning) + 1
-        background = ndimage.grey_opening(ndimage.uniform_filter(image, 3), width)
-        if not self.sample.has_relief(background[~hidden] / binning**2, 3 * binning):
-            return None
-        found = find_symmetry_center(background, mask=hidden)
-        if found is None or found.correlation < 1 - SYMMETRIC:
-            return None
-        x, y = (np.array(found.center) + 0.5) * binning - 0.5
-        return float(x), float(y)
 
     def _shadow(self, place: tuple[float, float]) -> float:
         distance, reach = pixel_radii(self.shape, place), max(self.radius, 2.0)

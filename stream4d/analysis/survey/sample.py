@@ -83,7 +83,7 @@ class Sample:
         variance = noise.gain * max(level - noise.dark_level, least) + noise.read_variance
         return math.sqrt(variance / (self.frames * pixels))
 
-    def has_relief(self, smooth: np.ndarray, width: int) -> bool:
+    def has_relief(self, smooth: np.ndarray, width: float) -> bool:
         """Whether the mean pattern, averaged over squares this wide, varies more than noise."""
         if not smooth.size:
             return False

@@ -45,6 +45,7 @@ def weigh(hypotheses: Sequence[Hypothesis[T]], setting: str) -> tuple[T, Decisio
     lead = {
         f"{kind}_log_odds": best.evidence.get(kind, 0.0) - second.evidence.get(kind, 0.0)
         for kind in best.evidence | second.evidence
+        if best.evidence.get(kind) or second.evidence.get(kind)
     }
     confidence = (1 - odds[0]) / (1 + sum(odds))
     decision = Decision(
