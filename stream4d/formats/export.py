@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from stream4d.formats.ang import write_ang
 from stream4d.formats.emd.blocks import row_blocks
 from stream4d.formats.emd.tables import flat_columns
 from stream4d.formats.results import Results
@@ -26,7 +27,8 @@ def export(
 
     A TIFF keeps the values, and the pixel size as ImageJ reads it. A PNG is a picture: 8-bit grey
     from the least value to the greatest, and transparent where there is none. A CSV of peaks or
-    electrons has a line for each, starting with its scan row and column.
+    electrons has a line for each, starting with its scan row and column. `orientation_euler` may
+    also be an .ang file.
     """
     path, result = Path(path), results.result(name)
     suffix = path.suffix.lower()
@@ -35,12 +37,16 @@ def export(
     in_colour = getattr(result, "labels", None) == _COLOURS and result.data.ndim == 3
     if is_image and result.data.ndim != 2:
         allowed = allowed[: 3 if in_colour else 2]
+    if name == "orientation_euler":
+        allowed += (".ang",)
     if suffix not in allowed or np.iscomplexobj(result.data) or (is_image and not result.data.size):
         raise InputError(f"{name} cannot be saved as {path.name}: {_advice(result.data, allowed)}")
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists: choose another name, or ask to overwrite it")
     try:
-        if isinstance(result, Curve):
+        if suffix == ".ang":
+            write_ang(results, path)
+        elif isinstance(result, Curve):
             _write_csv(path, [_curve_columns(results, name, result)])
         elif isinstance(result, PointList):
             _write_csv(path, [flat_columns(result.data)])
