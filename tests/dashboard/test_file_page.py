@@ -248,3 +248,26 @@ def test_a_skipped_stage_asks_for_its_values_and_runs(browser, tmp_path):
     with stream4d.load(path) as results:
         assert results.stages["ssb"].status == "done"
         assert results.calibration.scan_step == pytest.approx(given["scan"]["step"])
+
+
+def test_a_finished_scan_takes_a_field_of_view_a_name_and_another_shape(
+    browser, original, tmp_path
+):
+    shutil.copy(original, tmp_path)
+    with (
+        contextlib.closing(Dashboard(tmp_path, None, port=0)) as server,
+        opened(browser, server.url) as page,
+    ):
+        page.press("Settings")
+        page.enter("or field of view", "80 nm")
+        page.holds("Step", "")
+        page.enter("File name", "renamed")
+        page.press("Apply and analyse again")
+        page.holds("Scan", "renamed.emd")
+        page.holds("Step", "50")
+        page.enter("Scan shape", "24x8")
+        page.press("Apply and analyse again")
+        page.sees(".progress >> nth=0", "24×8 positions")
+        page.draws("real", read(tmp_path / "renamed_24x8.emd", "image_adf"))
+    totals = [read(path, "image_total").ravel() for path in sorted(tmp_path.glob("*.emd"))]
+    np.testing.assert_array_equal(*totals)

@@ -39,7 +39,7 @@ def test_the_focus_is_shown_early_and_ptychography_is_cancelled_then_run(scope):
     frames = cube.reshape(-1, *cube.shape[2:])
     camera.start("ice", cube.shape, cube.dtype, settings=scan.start.settings)
     camera.frames("ice", 0, frames[: 2 * early])
-    page.locator('#tiles [data-key="parallax_phase"]').click()
+    page.shows("real", "parallax_phase")
     defocus, error = reading(page, "Defocus")
     assert abs(abs(defocus) - 1e5) < 5e3 and 0 < error < 5e3
     assert reading(page, "Astigmatism")[0] < 5e3 and reading(page, "Rotation")[1] < 3
@@ -84,3 +84,17 @@ def test_in_a_preview_the_defocus_follows_the_focus_knob(scope):
         camera.scan(f"{defocus}", scan.datacube(), 240, settings=scan.start.settings)
         wait_for(lambda true=defocus: abs(abs(reading(page, "Defocus")[0]) / true - 1) < 0.05)
     page.shot("parallax-preview")
+
+
+def test_a_probe_in_focus_gives_direct_ptychography(scope):
+    camera, _, page = scope
+    scan = simulate("atomic", scan_shape=(ROWS, COLS), frame_shape=(40, 44))
+    page.press("Preview")
+    page.counts("#mode.unkept", 1)
+    camera.scan("atoms", scan.datacube(), 240, settings=scan.start.settings)
+    page.locator('#tiles [data-key="ssb_phase"]').click()
+    page.shows("real", "ssb_phase")
+    light = page.until("real", lambda pixels: pixels[..., 3].all())[..., :3].sum(axis=-1)
+    page.shot("ssb-live")
+    # Without the rotation's half turn the sign is a guess.
+    assert abs(np.corrcoef(light.ravel(), scan.truth["phase"].ravel())[0, 1]) > 0.6

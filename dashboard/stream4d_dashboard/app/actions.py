@@ -35,17 +35,12 @@ class Actions:
         getattr(owner, name)(*arguments)
 
     def open_tab(self, name: str) -> None:
-        """A stage's chief map and pattern go to the large views."""
         viewer = self._viewer
         viewer.tab, viewer.page, viewer.panel, viewer.form.refusal = name, 0, "", ""
         if not name:
             self.show("real", USUAL_MAP)
         viewer.diffraction.choose("pattern")
-        if viewer.gallery and name in viewer.gallery.scene.stages:
-            for figure in reversed(viewer.gallery.stage(name)):
-                # Beside an orientation map belongs the pattern that was indexed.
-                if not figure.key.startswith("orientation_poles_"):
-                    self.enlarge(figure.key)
+        viewer.enlarge_stage(name)
 
     def turn_page(self, page: int) -> None:
         self._viewer.page = int(page)
@@ -67,9 +62,8 @@ class Actions:
             self._select((row, row + 1, col, col + 1))
 
     def enlarge(self, key: str) -> None:
-        figure = self._viewer.gallery and self._viewer.gallery.find(key)
-        if isinstance(figure, Picture):
-            self.show("real" if figure.space == "real" else "diffraction", key)
+        if gallery := self._viewer.gallery:
+            self._viewer.enlarge(gallery.find(key))
 
     def set_log(self, pane: str, log: bool) -> None:
         self._pane(pane).set_contrast(log=bool(log))

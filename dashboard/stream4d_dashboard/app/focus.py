@@ -25,7 +25,8 @@ def focus_readout(focus: LiveFocus | None) -> Markup:
         readings["Rotation"] = "–", "not measured"
         if focus.rotation_deg is not None:
             remarks = ["mirrored"] * focus.flip + ["or a half turn"] * (not focus.sign_known)
-            angle = with_error(focus.rotation_deg, focus.rotation_error_deg)
+            error = focus.rotation_error_deg
+            angle = with_error(focus.rotation_deg if error else round(focus.rotation_deg, 1), error)
             readings["Rotation"] = f"{angle}°", ", ".join(remarks)
     template = '<div data-focus="{0}"><span>{0}</span><b>{1}</b><span>{2}</span></div>'
     parts = (html(template, name, *texts) for name, texts in readings.items())

@@ -177,6 +177,8 @@ def tabs(viewer: Viewer) -> Markup:
         if progress and progress.step == name and not report:
             state = "running"
             label += f" {progress.fraction:.0%}" if progress.fraction else ""
+        if viewer.is_running(name):
+            state = "running"
         tip = clipped(report.reason) if report and report.reason else state
         parts.append(button(label, ("open_tab", name), on=name == current, tip=tip, style=state))
     if viewer.live_state and (busy := viewer.live_state.status.finishing):

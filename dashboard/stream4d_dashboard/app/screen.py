@@ -250,6 +250,8 @@ class Screen:
             phase = viewer.subject.phase if viewer.subject else None
             return tiles.trimmed(overview), focus_readout(phase.focus) if phase else NOTHING
         report, progress = stages[viewer.tab], header.own_progress(viewer)
+        if viewer.is_running(viewer.tab) and report and report.status != "done":
+            return [], NOTHING
         if report and not progress:
             done = report.status == "done"
             figures = gallery.stage(viewer.tab) if done else []

@@ -21,9 +21,11 @@ from stream4d_dashboard.app.selection import Selection
 from stream4d_dashboard.app.shapes import Shape
 from stream4d_dashboard.app.subject import Subject, dpc_note
 from stream4d_dashboard.figures.gallery import Gallery
-from stream4d_dashboard.figures.kinds import Window
+from stream4d_dashboard.figures.kinds import Figure, Picture, Window
 
-USUAL_MAP = "image_adf"
+USUAL_MAP = ""
+"""Stands for the first of `_CHIEF_MAPS` that the scan has."""
+_CHIEF_MAPS = ("ptycho_phase", "parallax_phase", "orientation_ipf_z", "image_adf")
 _NOTICE_SECONDS = 6.0
 
 
@@ -112,13 +114,19 @@ class Viewer:
         """The map in the large view: the chosen one, unless this scan has no such map."""
         key = self.real.key
         coming = self.sketch and key == f"image_{self.sketch[0]}"
-        return key if coming or (self.gallery and self.gallery.find(key)) else USUAL_MAP
+        found = (k for k in (key, *_CHIEF_MAPS) if self.gallery and self.gallery.find(k))
+        return key if coming else next(found, _CHIEF_MAPS[-1])
 
     @property
     def active_detector(self) -> str:
         """The detector whose image is in the large view; empty for any other map."""
         name = self.map_key.removeprefix("image_")
         return name if self.map_key.startswith("image_") and self.shape_of(name) else ""
+
+    def is_running(self, stage: str) -> bool:
+        """Whether any viewer has started that stage on this scan."""
+        job = self.library.amender.running
+        return bool(job and self.subject and (job.path, job.stage) == (self.subject.path, stage))
 
     def shape_of(self, name: str) -> Shape | None:
         if self.sketch and self.sketch[0] == name:
@@ -149,7 +157,7 @@ class Viewer:
     def refresh(self, *, afresh: bool) -> None:
         """Catch up with the pipeline and the folder."""
         self.live_state = self.feed.state(afresh=afresh) if self.feed else None
-        self._follow_amendment()
+        ran = self._follow_amendment()
         if not self.feed and self.chosen is None:
             self.chosen = next(iter(self.library.paths()), None)
         editing = self.panel == "settings" and self.form.for_file
@@ -166,6 +174,8 @@ class Viewer:
         if (base and base.path) != (self.subject and self.subject.path):
             self._start_afresh()
         self._assemble(saved and self._drafted(saved), live)
+        if ran and ran == self.tab:
+            self.enlarge_stage(ran)
         if self.selection and self.subject:
             self.selection.gather(self.subject)
         if self.sketch and not self.dragging and not (self.draft and self.draft.working):
@@ -174,18 +184,32 @@ class Viewer:
         if setup and setup.settings.disks.threshold == self.threshold:
             self.threshold = None
 
-    def _follow_amendment(self) -> None:
+    def enlarge(self, figure: Figure | None) -> None:
+        if isinstance(figure, Picture):
+            (self.real if figure.space == "real" else self.diffraction).choose(figure.key)
+
+    def enlarge_stage(self, name: str) -> None:
+        """A stage's chief map and pattern go to the large views."""
+        if self.gallery and name in self.gallery.scene.stages:
+            for figure in reversed(self.gallery.stage(name)):
+                # Beside an orientation map belongs the pattern that was indexed.
+                if not figure.key.startswith("orientation_poles_"):
+                    self.enlarge(figure)
+
+    def _follow_amendment(self) -> str:
+        """Tell of its end, and give the stage that it has added, if any."""
         if not self.amendment or self.amendment[0].running:
-            return
+            return ""
         (job, keys), self.amendment = self.amendment, None
         if not job.saved:
             self.form.refusal = job.error
             self.tell(job.error or f"cancelled: {job.path.name} is as it was")
-            return
+            return ""
         self.form.forget(keys)
         self.tell(f"saved {job.saved.name}")
         if self.subject and self.subject.path == job.path != job.saved:
             self.chosen = job.saved
+        return job.stage
 
     def _saved(self) -> Subject | None:
         live = self.live_state.subject if self.live_state and self.is_live else None

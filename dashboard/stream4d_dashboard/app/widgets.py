@@ -53,7 +53,7 @@ def field(
         '<input aria-label="{0}" title="{0}" data-change="{1}" value="{2}" placeholder="{3}" '
         'inputmode="decimal" autocomplete="off" {4}>'
     )
-    text = "" if value is None else f"{value:.6g}"
+    text = "" if value is None else f"{value + 0.0:.6g}"
     return html(template, name, json.dumps(order), text, hint, "disabled" * (not enabled))
 
 

@@ -99,7 +99,8 @@ class Gallery:
             return not (self.results["orientation_second_phase"].data >= 0).any()
         if name in ("strain_grains", "halo_labels"):
             return bool(data.max(initial=0) < 1)
-        return (data.dtype == bool or name in ("origin_x", "origin_y")) and _is_uniform(data)
+        may_be_flat = name in ("origin_x", "origin_y", "ptycho_shift_x", "ptycho_shift_y")
+        return (data.dtype == bool or may_be_flat) and _is_uniform(data)
 
     @cached_property
     def _parts(self) -> set[str]:

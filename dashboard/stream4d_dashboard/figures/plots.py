@@ -100,7 +100,8 @@ class ChartPlot:
         (left, right), (bottom, top) = chart_limits(chart)
         curves = [np.where(y > 0, y, np.nan) if chart.log else y for y in chart.curves.values()]
         self.source.data = {"x": chart.x} | {f"y{n}": y for n, y in enumerate(curves)}
-        self.plot.x_range.update(start=left, end=right)
+        room = (right - left) / 50 if chart.key in TRACES else 0  # for the latest dot
+        self.plot.x_range.update(start=left, end=right + room)
         # New axes cost the browser far more than new curves, and jitter besides.
         if not (self._heights and self._heights.near(Scale(bottom, top, chart.log), _STEADY)):
             self._heights = Scale(bottom, top, chart.log)

@@ -80,6 +80,9 @@ def stage_values(scene: Scene, stage: str) -> dict[str, Any]:
 
 
 def _with_errors(values: dict[str, Any]) -> dict[str, Any]:
+    for name in ("coma", "spherical"):
+        if values.get(name) == 0:  # it was not fitted
+            values = {key: value for key, value in values.items() if not key.startswith(name)}
     for name in _LENGTHS:
         if isinstance(values.get(name), float):
             values[name] = length_text(values[name], values.pop(f"{name}_error", None))
