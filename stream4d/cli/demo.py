@@ -35,6 +35,8 @@ def run_demo(
                 time.sleep(0.05)
             fps = (scan.start.frame_count or 1) / SCAN_SECONDS
             camera.call(partial(send, scan, address, fps=fps, scans=scans), lambda: None)
+            if once and pipeline.not_kept:  # no file will come to end it
+                pipeline.stop()
         except Exception as error:
             if not (isinstance(error, Died) and pipeline.state != "listening"):
                 log.error("the simulator failed: %s", error)

@@ -42,6 +42,8 @@ class Progress:
         `products`, a stage's name, `pack`, `file`, `report` or `done`.
     stages
         Every stage in order, with its report once it has one.
+    cancelled
+        The stages that the user has given up.
     """
 
     path: Path
@@ -49,6 +51,7 @@ class Progress:
     fraction: float = 0.0
     stages: dict[str, StageReport | None] = field(default_factory=dict)
     stats: dict[str, Any] = field(default_factory=dict)
+    cancelled: set[str] = field(default_factory=set)
 
     def summary(self) -> str:
         """The file, its frame counts and the stages that gave results, in one line."""
@@ -145,7 +148,10 @@ class Supervisor:
             if _is_passing(error):
                 raise
             reason = str(error) if isinstance(error, Died) else describe(error)
-            outcome = StageOutcome(StageReport("failed", reason, seconds=time.monotonic() - began))
+            report = StageReport("failed", reason, seconds=time.monotonic() - began)
+            if name in self._progress.cancelled:
+                report = replace(report, status="skipped", reason="it was cancelled")
+            outcome = StageOutcome(report)
         report = outcome.report
         self._job.workspace.log(f"stage {name} {report.status} {report.reason}".rstrip())
         if report.status == "failed":
@@ -170,6 +176,8 @@ class Supervisor:
 
         def watch() -> None:
             nonlocal last_change, heard
+            if name in self._progress.cancelled:
+                raise Died("it was cancelled")
             fraction, change = self._job.signs_of_life()
             self._progress.fraction = fraction or self._progress.fraction
             if change != last_change:

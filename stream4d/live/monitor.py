@@ -210,6 +210,12 @@ class Monitor:
             raise LookupError("that preview is no longer shown")
         return preview.traces()
 
+    def cancel_stage(self, path: Path, name: str) -> None:
+        """Give up a stage of the scan being finalised. The other stages and the file go on."""
+        progress = self._pipeline.finisher.current
+        if progress and progress.path == path and progress.stages.get(name, "unknown") is None:
+            progress.cancelled.add(name)
+
     def presets(self) -> list[str]:
         return presets.preset_names()
 

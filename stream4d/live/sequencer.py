@@ -166,6 +166,7 @@ class Sequencer:
             note = "this file holds the rest of a scan that had paused for longer than scan.timeout"
             plan = dataclasses.replace(span.plan, warnings=(*span.plan.warnings, note))
             rest = dataclasses.replace(span.planned, plan=plan, role=None)
+            rest = span.planned if rest.previewed else rest
             self._run(_Span(span.start, rest, continued=True))
         if self.running and self._span:
             self._span.quiet_seconds = 0.0

@@ -98,3 +98,12 @@ def test_the_index_replaces_only_its_own_page(path):
     page.write_text("my own page")
     update_index(path.parent, write)
     assert page.read_text() == "my own page"
+
+
+def test_a_scan_order_can_be_mended_and_undone(path, cube):
+    turned = cube.copy()
+    turned[1::2] = turned[1::2, ::-1]
+    for order, expected in (("serpentine", turned), ("raster", cube)):
+        path = amend(path, {"scan.order": order, "analyses": []}, None)
+        with stream4d.load(path) as results:
+            np.testing.assert_array_equal(results.datacube[:], expected)

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +15,11 @@ from stream4d.finalize.job import Job
 from stream4d.finalize.queue import FinalizationQueue
 from stream4d.finalize.supervisor import Progress, Supervisor
 from stream4d.formats.workspace import Workspace
+from stream4d.live.monitor import Monitor
 from stream4d.model.encoded import Encoded
 from stream4d.model.events import ScanStart
 from support.cubes import crystal
+from support.streams import Served, WireCamera, wait_for
 
 
 @pytest.fixture(scope="module")
@@ -152,3 +155,27 @@ def test_a_file_is_on_the_disk_before_it_takes_its_name(tmp_path, cube, monkeypa
         assert ("flushed", state(target.stat())) in events[:named]
         if os.name == "posix":
             assert events[named + 1][1][0] == tmp_path.stat().st_ino
+
+
+def test_a_cancelled_stage_is_skipped_and_the_rest_go_on(tmp_path, cube, extensions):
+    def never_ends(self, scan):
+        threading.Event().wait()
+
+    def after(self, scan):
+        return stream4d.StageOutput({"after": scan["image_bf"]})
+
+    stream4d.register(type("Slow", (stream4d.Stage,), {"name": "slow", "run": never_ends}))
+    members = {"name": "after", "uses": ("slow",), "run": after}
+    stream4d.register(type("After", (stream4d.Stage,), members))
+    with (
+        WireCamera() as camera,
+        Served(camera.address, tmp_path, {"analyses": ["after"]}) as served,
+    ):
+        camera.scan("a", cube)
+        monitor = Monitor(served.pipeline)
+        wait_for(lambda: (now := monitor.snapshot().status.finishing) and now.step == "slow")
+        monitor.cancel_stage(monitor.snapshot().status.finishing.path, "slow")
+        with served.next_file() as results:
+            slow = results.stages["slow"]
+            assert (slow.status, slow.reason) == ("skipped", "it was cancelled")
+            assert "after" in results
