@@ -15,7 +15,11 @@ def health_warnings(products: Products) -> list[str]:
 
 def setup_warnings(setup: Setup) -> list[str]:
     """Those that another survey may outdate."""
-    doubts = [*map(setup.survey.doubt, setup.survey.decisions), _off_centre(setup)]
+    # A doubt about the offset concerns only the stages that use it.
+    doubts = [
+        setup.survey.doubt(question) for question in setup.survey.decisions if question != "noise"
+    ]
+    doubts.append(_off_centre(setup))
     return [*setup.correction.warnings, *setup.beam.warnings, *filter(None, doubts)]
 
 

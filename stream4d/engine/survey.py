@@ -88,6 +88,9 @@ def survey(plan: Plan, raw: np.ndarray, vacuum: np.ndarray | None = None) -> Set
         align_vacuum=vacuum is not None,
         beamstop=given_beamstop(plan.settings, correction)[0],
     )
+    if correction.dark is not None or correction.counting:  # They settle the offset.
+        noise = dataclasses.replace(verdict.decisions["noise"], given=True)
+        verdict = dataclasses.replace(verdict, decisions=verdict.decisions | {"noise": noise})
     setup = Setup(plan.settings, plan.layout.shape, correction, beam, plan.detector_masks, verdict)
     detector_masks(setup)  # a mask that does not fit is refused now, not on every batch
     return setup

@@ -3,7 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
+from stream4d.analysis.polar import pixel_radii
 from stream4d.analysis.survey.sample import Sample
+from stream4d.analysis.symmetry import find_symmetry_center
 
 TILES = 12
 """Along the frame's shorter side. A tile is wide enough to hold a gap between disks."""
@@ -43,6 +45,18 @@ def background_center(sample: Sample) -> tuple[float, float] | None:
         center, span, steps = trials[misfits.argmin()], span / (steps // 2), 9
     level = _loss(levels - np.quantile(levels, BELOW))
     return (float(center[0]), float(center[1])) if misfits.min() < ROUND * level else None
+
+
+def ring_center(sample: Sample) -> tuple[float, float] | None:
+    """The centre of symmetry, if the pattern is made of rings about it."""
+    found = find_symmetry_center(sample.mean, mask=sample.hidden)
+    if found is None:
+        return None
+    seen = ~sample.hidden
+    amplitude = np.sqrt(sample.mean[seen] - sample.mean[seen].min(), dtype=float)
+    rings = pixel_radii(seen.shape, found.center)[seen].astype(np.intp)
+    profile = np.bincount(rings, amplitude) / np.maximum(np.bincount(rings), 1)
+    return found.center if np.var(amplitude - profile[rings]) < ROUND * amplitude.var() else None
 
 
 def _loss(residuals: np.ndarray) -> np.ndarray:

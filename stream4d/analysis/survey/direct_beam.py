@@ -105,7 +105,7 @@ def find_beam(
     if given is None and found.track is None and not np.any(disks >= LEAST_DISKS):
         probe = None  # Neither the beam nor a Bragg disk shows it: it was speckle.
     beam = Beam(found.origin, **(asdict(probe) if probe else {}))
-    excess = excess_variance(sample, radius) if views else 1.0
+    excess = excess_variance(sample, radius, np.concatenate(views)) if views else 1.0
     beam = replace(beam, direct_visible=found.track is not None, excess_variance=excess)
     if flat_top is not None and math.dist(flat_top.centre, found.origin) < 2 * flat_top.radius + 6:
         beam = replace(beam, saturation=flat_top.value, saturated_radius=flat_top.radius)

@@ -18,12 +18,12 @@ _MEDIAN_OF_SQUARES = 0.455
 _MEDIAN_ERROR = 2.3  # Of a variance from the median of n squares, over 1/√n.
 
 
-def excess_variance(sample: Sample, radius: float) -> float:
+def excess_variance(sample: Sample, radius: float, peaks: np.ndarray) -> float:
     """The filter's variance between neighbouring positions over the predicted one; at least 1.
 
     Neighbours show nearly the same pattern, so their difference is noise with whatever correlation
     the camera gives it. A single pattern stands in for that difference itself. It is measured away
-    from clear disks, on a dim and on a bright background, and the worse counts.
+    from clear disks and the (n, 3) `peaks`, on a dim and on a bright background. The worse counts.
     """
     reach = math.ceil(1.5 * radius) + 2
     if min(sample.mean.shape) < 6 * reach:
@@ -42,7 +42,10 @@ def excess_variance(sample: Sample, radius: float) -> float:
 
     side = 2 * reach + 1
     near = ndimage.maximum_filter(disks > CLEAR * np.sqrt(variance), (1, side, side))
-    near |= ndimage.maximum_filter(sample.hidden, side)[reach:-reach, reach:-reach]
+    taken = sample.hidden.copy()
+    if depth == 2:  # Faint disks change between positions too. In one pattern they may be false.
+        taken[*np.clip(np.rint(peaks[:, :2]), 0, np.subtract(taken.shape, 1)).astype(int).T] = True
+    near |= ndimage.maximum_filter(taken, side + 2)[reach:-reach, reach:-reach]
     usable = ~near & (variance > LEAST_ELECTRONS * noise.gain**2)
     squares = (response[usable] ** 2 / variance[usable])[np.argsort(level[usable])]
     places = squares.size / 2 / (math.pi * max(radius, 1.5) ** 2)

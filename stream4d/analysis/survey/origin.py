@@ -5,16 +5,16 @@ place gets the same kinds of evidence, as log odds, over all the views.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from stream4d.analysis.polar import pixel_radii
-from stream4d.analysis.survey.background import background_center
+from stream4d.analysis.survey.background import background_center, ring_center
 from stream4d.analysis.survey.mask.view import SHADE
 from stream4d.analysis.survey.sample import Sample
-from stream4d.analysis.survey.weighing import Hypothesis, weigh
+from stream4d.analysis.survey.weighing import Hypothesis, log_odds_of, weigh
 from stream4d.analysis.symmetry import find_symmetry_center
 from stream4d.model.survey import Decision
 
@@ -38,8 +38,8 @@ SHADOWED, UNLIT, LIT = -1.0, -4.0, -8.0
 """Log odds that the beam is at a place with no disk: in a shadow, in the dark, in the light."""
 OFF_LATTICE = -6.0
 """Log odds against a centre that is no point of the disks' lattice. Each half vector is one."""
-SYMMETRIC = 0.3
-"""The correlation of a pattern with its half turn, below which it has no centre."""
+SYMMETRIC, CLEARLY_SYMMETRIC = 0.3, 0.6
+"""The correlation of a pattern with its half turn, below which it has no centre, or no sure one."""
 
 _CANDIDATES = 8
 _PEAKS, _PARTNERS = 40, 600  # The brightest peaks that are mirrored, and that may match them.
@@ -89,7 +89,13 @@ def locate_beam(
         return DirectBeam(((rows - 1) / 2, (cols - 1) / 2)), Decision(
             answer, 0.0, "", "beam.origin"
         )
-    return weigh(hypotheses, "beam.origin")
+    beam, decision = weigh(hypotheses, "beam.origin")
+    if beam.track is None and beam.origin not in evidence.paired:
+        # Nothing but the pattern's symmetry places it, so it must beat having no centre at all.
+        sure = max(math.tanh(log_odds_of(evidence.correlation / CLEARLY_SYMMETRIC) / 2), 0.0)
+        if sure < decision.confidence:
+            decision = replace(decision, confidence=sure, runner_up="elsewhere", alternative="")
+    return beam, decision
 
 
 class _Evidence:
@@ -103,7 +109,9 @@ class _Evidence:
         self.tolerance = max(1.5, 0.5 * radius)
         self.lit = [index for index, peaks in enumerate(views) if len(peaks)]
         self.light = np.where(sample.hidden, 0, sample.mean - sample.noise.dark_level)
-        self.diffuse_center = background_center(sample) or sample.mask.tip
+        self.correlation = 0.0
+        self.paired: list[tuple[float, float]] = []
+        self.diffuse_center = background_center(sample) or ring_center(sample) or sample.mask.tip
 
     def tracks(self, given: tuple[float, float] | None) -> list[np.ndarray]:
         """(views, 4) for each disk that may be the beam: its peak, and its log brightness."""
@@ -150,9 +158,13 @@ class _Evidence:
         found = find_symmetry_center(
             self.sample.mean, mask=self.sample.hidden, near=near, reach=reach if near else np.inf
         )
-        centers = [found.center] if found and found.correlation > SYMMETRIC else []
+        self.correlation = found.correlation if found else 0.0
         # A bent crystal's mean pattern is not symmetric, but its disks still pair up.
-        centers += filter(None, (self._paired_center(hint, reach) for hint in hints))
+        self.paired = list(filter(None, (self._paired_center(hint, reach) for hint in hints)))
+        symmetric = [found.center] if found and found.correlation > SYMMETRIC else []
+        centers = symmetric + self.paired
+        if symmetric and any(math.dist(symmetric[0], c) <= self.radius + 1 for c in self.paired):
+            self.paired += symmetric
         return centers or hints[:1]
 
     def _paired_center(self, near: tuple[float, float], reach: float) -> tuple[float, float] | None:
