@@ -23,7 +23,8 @@ def trace_results(
         }
         return {"preview_frames": _counted_back(length), **signals}, {}
     steps = calibration.scan_steps
-    drift, units = traces.drift * (steps or 1.0), "Å" if steps else "positions"
+    # Rounded, lest the axis be stretched over the rounding errors of a still image.
+    drift, units = traces.drift.round(3) * (steps or 1.0), "Å" if steps else "positions"
     length = min(_PASSES, 10 * (len(traces.passes) // 10 + 1))
     curves: dict[str, Result] = {
         "preview_passes": _counted_back(length),

@@ -207,7 +207,8 @@ class Viewer:
             return ""
         self.form.forget(keys)
         self.tell(f"saved {job.saved.name}")
-        if self.subject and self.subject.path == job.path != job.saved:
+        # A file that has been renamed may already have left the screen.
+        if job.saved != job.path and job.path in (self.chosen, self.subject and self.subject.path):
             self.chosen = job.saved
         return job.stage
 
