@@ -1,14 +1,32 @@
 """Orientation maps on the page: choosing crystals, the live map, indexed patterns and export."""
 
+import contextlib
 from pathlib import Path
 
 import numpy as np
 
+import stream4d
+from stream4d_dashboard.server import Dashboard
 from stream4d_sim import simulate
 from support.browser import opened
 from support.streams import Served, WireCamera
 
 ROWS, COLS = 16, 20
+CIF = """data_iron
+_cell_length_a 2.8665
+_cell_length_b 2.8665
+_cell_length_c 2.8665
+_cell_angle_alpha 90
+_cell_angle_beta 90
+_cell_angle_gamma 90
+_symmetry_space_group_name_H-M 'I m -3 m'
+loop_
+_atom_site_label
+_atom_site_fract_x
+_atom_site_fract_y
+_atom_site_fract_z
+Fe1 0 0 0
+"""
 
 
 def test_crystals_are_chosen_mapped_live_indexed_and_exported(browser, tmp_path):
@@ -68,3 +86,25 @@ def test_crystals_are_chosen_mapped_live_indexed_and_exported(browser, tmp_path)
         assert len(np.loadtxt(Path(download.value.path()))) == ROWS * COLS
         assert page.fits()
         page.shot("orientation")
+
+
+def test_a_finished_scan_is_indexed_with_a_cif_file_from_its_folder(browser, tmp_path):
+    stream4d.analyze(
+        simulate("steel", scan_shape=(8, 10)), tmp_path / "a.emd", {"analyses": []}
+    ).close()
+    (tmp_path / "α iron (1).cif").write_text(CIF)
+    (tmp_path / "broken.cif").write_text("no crystal")
+    with (
+        contextlib.closing(Dashboard(tmp_path, None, port=0)) as server,
+        opened(browser, server.url) as page,
+    ):
+        page.press("Orientation")
+        page.choose("Add a crystal", "broken.cif")
+        page.press("Run Orientation")
+        page.sees("#about .refusal", "broken.cif")
+        page.press("broken ✕")
+        page.choose("Add a crystal", "α iron (1).cif")
+        page.choose("Add a crystal", "austenite")
+        page.press("Run Orientation")
+        page.shows("real", "orientation_ipf_z")
+        page.sees('#tiles [data-key="orientation_phase"] .key', "α_iron_1austenite")

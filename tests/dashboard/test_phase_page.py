@@ -98,3 +98,14 @@ def test_a_probe_in_focus_gives_direct_ptychography(scope):
     page.shot("ssb-live")
     # Without the rotation's half turn the sign is a guess.
     assert abs(np.corrcoef(light.ravel(), scan.truth["phase"].ravel())[0, 1]) > 0.6
+
+
+def test_ptychography_that_the_settings_name_can_be_given_up(scope):
+    camera, served, page = scope
+    served.pipeline.settings.change({"analyses": ["ptycho"]})
+    scan = simulate("defocused", scan_shape=(40, 48))
+    camera.scan("ice", cube := scan.datacube(), 240, settings=scan.start.settings)
+    page.press("Cancel", "#amendment")
+    with served.next_file() as results:
+        assert "cancelled" in results.stages["ptycho"].reason
+        np.testing.assert_array_equal(results.datacube[...], cube)

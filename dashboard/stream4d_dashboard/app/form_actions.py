@@ -9,6 +9,8 @@ from stream4d.model.errors import InputError
 from stream4d_dashboard.app.form import ENTRIES, asked_for
 from stream4d_dashboard.app.viewer import Viewer
 
+_LONGEST_PHASE_NAME = 40
+
 
 class FormActions:
     def __init__(self, viewer: Viewer) -> None:
@@ -44,8 +46,9 @@ class FormActions:
     def add_crystal(self, structure: str) -> None:
         """A built-in structure or a CIF file of the folder, which gives the phase its name."""
         if structure:
-            name = re.sub(r"\.cif$", "", structure, flags=re.IGNORECASE)
-            self._form.edit(f"crystals.{re.sub(r'[^A-Za-z0-9_]+', '_', name)}", structure)
+            words = re.findall(r"\w+", re.sub(r"(?i)\.cif$", "", structure))
+            name = "_".join(words)[:_LONGEST_PHASE_NAME] or "phase"
+            self._form.edit(f"crystals.{name}", structure)
 
     def undo_edits(self) -> None:
         self._form.forget(self._form.edits)
@@ -86,6 +89,12 @@ class FormActions:
     def cancel_amendment(self) -> None:
         if job := self._viewer.library.amender.running:
             job.cancelled = True
+
+    def cancel_stage(self, file_name: str, stage: str) -> None:
+        """One that the pipeline is running, as `analyses` names it."""
+        state = self._viewer.live_state
+        if state and (finishing := state.status.finishing) and finishing.path.name == file_name:
+            self._viewer.monitor.cancel_stage(finishing.path, stage)
 
     def name_preset(self, name: str) -> None:
         self._viewer.preset = name.strip()

@@ -20,6 +20,8 @@ from stream4d_dashboard.figures.looks import stage_title
 from stream4d_dashboard.figures.markup import NOTHING, clipped, html, join
 
 _MOST_CARDS = 50
+_LONG_STAGES = ("ptycho",)
+"""The others are over before a Cancel button could be found."""
 
 
 def panel(viewer: Viewer) -> Markup:
@@ -159,19 +161,27 @@ def _orientation_links(viewer: Viewer, path: Path) -> Markup:
 
 
 def amendment_bar(viewer: Viewer) -> Markup:
-    """Every viewer sees it, whichever scan they look at."""
+    """Long work that can be cancelled. Every viewer sees it, whichever scan they look at."""
     content = NOTHING
+    finishing = viewer.live_state.status.finishing if viewer.live_state else None
     if job := viewer.library.amender.running:
         doing = f"Running {stage_title(job.stage)} on" if job.stage else "Analysing"
-        content = html(
-            '<div class="progress"><p>{}<span>{}</span></p><div><i style="width:{:.0%}"></i>'
-            "</div></div>{}",
-            "Cancelling…" if job.cancelled else clipped(f"{doing} {job.path.name}"),
-            f"{job.fraction:.0%}" * (job.fraction > 0),
-            job.fraction,
-            button("Cancel", ("cancel_amendment",), enabled=not job.cancelled),
-        )
+        text = "Cancelling…" if job.cancelled else f"{doing} {job.path.name}"
+        content = _bar(text, job.fraction)
+        content += button("Cancel", ("cancel_amendment",), enabled=not job.cancelled)
+    elif finishing and finishing.step in _LONG_STAGES:
+        name, stage = finishing.path.name, finishing.step
+        content = _bar(f"Running {stage_title(stage)} on {name}", finishing.fraction)
+        content += button("Cancel", ("cancel_stage", name, stage), tip="The scan is still saved")
     return html('<div id="amendment">{}</div>', content)
+
+
+def _bar(text: str, fraction: float) -> Markup:
+    return html(
+        '<div class="progress"><p>{}<span>{}</span></p><div><i style="width:{:.0%}"></i></div>'
+        "</div>",
+        *(clipped(text), f"{fraction:.0%}" if fraction else "", fraction),
+    )
 
 
 def offer(viewer: Viewer) -> Markup:
