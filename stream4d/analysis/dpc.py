@@ -4,7 +4,12 @@ import numpy as np
 from scipy import fft
 
 from stream4d.analysis.calibration.half_turn import skewness
-from stream4d.analysis.calibration.surface import fit_surface, floor_surface, weighted_surface
+from stream4d.analysis.calibration.surface import (
+    MAJORITY,
+    fit_surface,
+    floor_surface,
+    weighted_surface,
+)
 from stream4d.model.calibration import Step, both_steps
 from stream4d.model.errors import InputError
 
@@ -30,7 +35,9 @@ def remove_descan(
     fit = fit_surface(measured, max_degree=max_degree)
     deflection = measured - fit.values
     power = float(np.nanmean(deflection**2))
-    mostly_vacuum = fit.stepped or fit.scatter**2 <= 0.1 * power
+    # The fit is the vacuum's level only if as many positions have it as the fit needs.
+    flat = np.nanquantile(np.mean(deflection**2, axis=0), MAJORITY)
+    mostly_vacuum = fit.stepped or flat <= 0.1 * power
     periods = _periods(deflection, power)
     if not mostly_vacuum and periods > 2.5:
         # Fine detail everywhere: atoms cut by the scan's edge would tilt a plain fit, so taper it.

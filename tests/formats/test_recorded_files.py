@@ -66,7 +66,8 @@ def test_calibration_comes_in_our_units(data, name, voltage, step, pixel_size, w
     start = open_scan(data / name).start
     settings = Settings.model_validate(start.settings)
     found = settings.beam.voltage_kv, settings.scan.step, settings.calibration.q_pixel_size
-    assert list(found) == [pytest.approx(value, rel=1e-5) for value in (voltage, step, pixel_size)]
+    stated = (voltage, step, pixel_size)
+    assert list(found) == [value and pytest.approx(value, rel=1e-5) for value in stated]
     assert [warning in text for text in start.warnings] == ([True] if warning else [])
     assert json.dumps(start.metadata["original"]) != "{}"
 

@@ -38,10 +38,14 @@ def defocused():
 def scans():
     """Between them, every built-in stage succeeds."""
     follow = {"calibration.follow_origin": True}
+    steel = simulate("steel", scan_shape=(6, 8), grains=3)
+    named = {"analyses": ["ptycho"], "ptycho.max_passes": 1, "ptycho.modes": 1}
     made = {
         "atomic": make_scan(defocused()),
         "crystal": make_scan(simulate("crystal", scan_shape=(8, 10)), follow),
         "glass": make_scan(simulate("glass", scan_shape=(8, 10))),
+        "steel": make_scan(steel, steel.suggested_settings),
+        "particles": make_scan(simulate("defocused", scan_shape=(10, 12)), named),
     }
     return {name: run_stages(scan, *known_stages()) for name, scan in made.items()}
 
@@ -54,7 +58,7 @@ def with_setting(scan, section, **changes):
 
 def test_no_stage_reads_a_report_s_values():
     # The first passes a stage's figures on to its report; the others are arrays.
-    allowed = ("output", "fit", "fit_surface(com)", "origin.fit", "polar")
+    allowed = ("output", "fit", "fit_surface(com)", "origin.fit", "rival", "surface", "polar")
     for path in Path(stream4d.stages.__file__).parent.rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
         called = {node.func for node in nodes if isinstance(node, ast.Call)}

@@ -117,6 +117,7 @@ class DefocusedScan(Specimen):
             phase, fine * optics.step / SAMPLE, order=1, mode="grid-wrap"
         )
         maps = {"phase_fine": seen, "phase": seen[::UPSAMPLING, ::UPSAMPLING]}
+        maps["shift_x"], maps["shift_y"] = errors.T.reshape(2, *optics.scan_shape)
         super().__init__(optics, {**lens, **maps, "upsampling": UPSAMPLING}, {})
         self._lens, self._errors = lens, errors
         least = math.ceil(4.5 * optics.probe_radius)
@@ -140,9 +141,8 @@ class DefocusedScan(Specimen):
         rows, cols = (SUBPIXELS * side for side in self.optics.frame_shape)
         far = fft.fft2(waves, norm="ortho", overwrite_x=True)[:, :rows, :cols]
         light = far.real**2 + far.imag**2
-        return sum(
-            light[:, i::SUBPIXELS, j::SUBPIXELS] for i, j in np.ndindex(SUBPIXELS, SUBPIXELS)
-        )
+        parts = (light[:, i::SUBPIXELS, j::SUBPIXELS] for i, j in np.ndindex(SUBPIXELS, SUBPIXELS))
+        return np.asarray(sum(parts))
 
     def _probes(self, origins: np.ndarray) -> np.ndarray:
         """Real-space probes of unit intensity whose patterns are centred on `origins`."""

@@ -146,7 +146,7 @@ class _Seeds:
             if (
                 interleaved
                 if whole
-                else not self._is_apart(own, groups == groups[host], main, host)
+                else not self._is_apart(own, groups == groups[host], main, int(host))
             ) or self._too_thin(main, int(host)):
                 return int(host)
         return None

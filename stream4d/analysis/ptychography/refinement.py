@@ -51,6 +51,11 @@ AS_DEFOCUS = 4 / 3
 NARROW, NARROW_ERROR = 2 * np.pi, 1.0
 """Radians of defocus. With less than a wave, the probe holds too few fringes to tell the aliases of
 a coarse scan apart, and simulations are off by about a radian."""
+SPHERICAL_STEPS = 4.5
+"""The steps of a coarse scan that the probe's radius must span for spherical aberration to be told
+from defocus. With fewer, too few distances between positions are sampled: simulations are off by
+several errors, either way."""
+
 FOCUSED_RADIUS = 0.4
 """Of a probe in focus, times the aperture's radius."""
 MOST_STEPS, SETTLED = 12, 0.01
@@ -114,25 +119,29 @@ def refine(
 def _with_higher_orders(
     tiles: "_Tiles", values: np.ndarray, errors: np.ndarray, free: list[int]
 ) -> tuple[np.ndarray, np.ndarray]:
+    sample = tiles.sample
+    wide = not sample.aliased or tiles.probe >= SPHERICAL_STEPS * sample.steps.max()
+    terms, higher = ([COMA, SPHERICAL], COMA + SPHERICAL) if wide else ([COMA], COMA)
+
     def supported(fit: tuple[np.ndarray, np.ndarray] | None) -> list[int]:
         return [
             place
-            for term in (COMA, SPHERICAL)
+            for term in terms
             if fit and np.linalg.norm(fit[0][term]) > max(SUPPORTED * fit[1][term].max(), MATTERS)
             for place in term
         ]
 
     # One step shows that they are absent, unless it starts too far from the top to have a step.
-    trial = tiles.climb(values, free + COMA + SPHERICAL, steps=1)
-    if trial and np.abs(trial[0][COMA + SPHERICAL]).max() < MATTERS / 2:
+    trial = tiles.climb(values, free + higher, steps=1)
+    if trial and np.abs(trial[0][higher]).max() < MATTERS / 2:
         return values, errors
-    full = tiles.climb(values, free + COMA + SPHERICAL)
+    full = tiles.climb(values, free + higher)
     if full is None:
         return values, errors
     if not (kept := supported(full)):
         # Spherical aberration that is too small to be sure of would still shift the defocus.
         return values, np.append(np.hypot(errors[0], (full[0][0] - values[0]) / 2), errors[1:])
-    start = np.where(np.isin(np.arange(values.size), COMA + SPHERICAL), 0, full[0])
+    start = np.where(np.isin(np.arange(values.size), higher), 0, full[0])
     start[kept] = full[0][kept]
     return tiles.climb(start, free + kept) or (values, errors)
 

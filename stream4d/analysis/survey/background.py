@@ -43,6 +43,9 @@ def background_center(sample: Sample) -> tuple[float, float] | None:
         trials = center + span * (np.indices((steps, steps)).reshape(2, -1).T / (steps // 2) - 1)
         misfits = _misfits(np.linalg.norm(trials[:, None] - places, axis=2) / min(shape), levels)
         center, span, steps = trials[misfits.argmin()], span / (steps // 2), 9
+    # Light that only grows towards one side is a slope, and has no centre.
+    if (center < places.min(axis=0)).any() or (center > places.max(axis=0)).any():
+        return None
     level = _loss(levels - np.quantile(levels, BELOW))
     return (float(center[0]), float(center[1])) if misfits.min() < ROUND * level else None
 

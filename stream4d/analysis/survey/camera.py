@@ -44,7 +44,7 @@ def judge_mask(
         choice,
         evidence={f"{kind}_over_limit": min(each.margin, 1e3) for kind, each in shadows.items()},
     )
-    return DetectorMask(**present, tip=found.tip), decision  # type: ignore[arg-type]
+    return DetectorMask(**present, tip=found.tip), decision
 
 
 def judge_noise(

@@ -129,7 +129,8 @@ def _pixel(point: tuple[float, float], shape: tuple[int, ...]) -> tuple[int, int
 def _candidates_in(
     sample: Sample, image: np.ndarray, electrons: Electrons, depth: int
 ) -> Iterator[Candidate]:
-    counts, good, seen = electrons.counts, electrons.good, []
+    counts, good = electrons.counts, electrons.good
+    seen: list[Outline] = []
     tip, above = sample.mask.tip, image - sample.noise.dark_level
     least = 0.0
     for blob in electrons.blobs:

@@ -60,7 +60,7 @@ class StripReader:
         top, left = first.tolist()
         self._box = top, top + rows * binning, left, left + cols * binning
         hidden = setup.hidden[top : self._box[1], left : self._box[3]]
-        self._hidden = hidden.reshape(rows, binning, cols, binning).any(axis=(1, 3))
+        self._hidden = np.asarray(hidden.reshape(rows, binning, cols, binning).any(axis=(1, 3)))
         self._offset = camera_offset(setup) * binning**2
         self._disk: Calibration | None = None
 
@@ -118,8 +118,11 @@ class StripReader:
             if radius >= MIN_RADIUS and self._setup.settings.probe.radius is None:
                 edge = fit_disk_edge(crops[some], origins[:, some].T, radius, self._hidden)
                 if edge is not None and edge.is_oval:
-                    oval = {"ellipse_ratio": edge.ratio, "ellipse_angle_deg": edge.angle_deg}
-                    self._disk = replace(self._disk, probe_radius=edge.radius, **oval)
+                    self._disk = Calibration(
+                        probe_radius=edge.radius,
+                        ellipse_ratio=edge.ratio,
+                        ellipse_angle_deg=edge.angle_deg,
+                    )
         true_radius = self._disk.probe_radius or radius
         size = given.q_pixel_size and given.q_pixel_size * self._binning
         settings = self._setup.settings.calibration

@@ -27,12 +27,12 @@ class SsbSettings(Section):
 
 
 class ParallaxSettings(Section):
-    upsampling: int | None = Field(None, ge=1, le=16)
+    upsampling: int | None = Field(default=None, ge=1, le=16)
     """Pixels of the image to one step of the scan. Default: as many as the optics can fill."""
 
 
 class PtychoSettings(Section):
-    modes: int = Field(3, ge=1, le=6)
+    modes: int = Field(default=3, ge=1, le=6)
     """Incoherent modes of the probe. The time taken grows in proportion."""
     max_passes: PositiveInt = 100
     """Passes over the frames after which it stops, even if held-out positions still improve."""

@@ -52,16 +52,14 @@ class OrientationStage(Stage):
             indexed = pool.map(lambda b: indexer.index(_disks(scan, b), matches[b]), blocks)
             hkl, counts = map(np.concatenate, zip(*indexed, strict=True))
             colours = np.dstack(list(pool.map(lambda b: colours_of(library, matches[b]), blocks)))
-        results = (
-            colour_maps(matches, colours, scan.usable)
-            | colour_keys(library, tuple(scan.settings.crystals))
-            | _microstructure(scan, library, matches, grains)
-            | _angles(scan, matches)
-            | {
-                "orientation_hkl": PointListArray.from_counts(hkl, counts, shape),
-                "orientation_crystals": _crystal_table(library),
-            }
-        )
+        results: dict[str, Result] = {
+            **colour_maps(matches, colours, scan.usable),
+            **colour_keys(library, tuple(scan.settings.crystals)),
+            **_microstructure(scan, library, matches, grains),
+            **_angles(scan, matches),
+            "orientation_hkl": PointListArray.from_counts(hkl, counts, shape),
+            "orientation_crystals": _crystal_table(library),
+        }
         return StageOutput(results, _figures(scan, indexer, matches, grains))
 
 

@@ -151,8 +151,11 @@ def _fit(
     best, converged = (descent.vector, problem.places), False
     while len(losses) <= max_passes and not converged:
         problem.noise = descent.found.scatter / descent.found.light
-        moving = nominal is not None and len(losses) % ROUND == 0
-        if moving and problem.move_positions(descent.vector, descent.found, nominal):
+        if (
+            nominal is not None
+            and len(losses) % ROUND == 0
+            and problem.move_positions(descent.vector, descent.found, nominal)
+        ):
             descent.measure_again()
         else:
             descent.step()
