@@ -80,8 +80,9 @@ def real_scan() -> Iterator[Figure]:
     least, detail = max(0.25, their_frc), f"py4DSTEM's parallax {their_frc:.3f}"
     yield Figure("FRC of parallax", ring_mean(scan, "parallax", *BAND), "", least, detail=detail)
     values = scan.stages["parallax"].values
-    detail = f"± {values['defocus_error'] / 1e4:.2f}; py4DSTEM {abs(theirs['defocus']) / 1e4:.2f}"
-    yield Figure("defocus", values["defocus"] / 1e4, "µm", 13.5, detail=detail)
+    ours, error = values["defocus"] / 1e4, values["defocus_error"] / 1e4
+    detail = f"{ours:.2f} ± {error:.2f}; py4DSTEM {abs(theirs['defocus']) / 1e4:.2f}"
+    yield Figure("defocus, away from 14 µm", abs(ours - 14), "µm", 0.5, True, detail)
     began, scan = time.perf_counter(), ptycho(frames, CRYO_OPTICS)
     detail = f"{scan.stages['ptycho'].values['passes']} passes, {time.perf_counter() - began:.0f} s"
     yield Figure("FRC of ptychography", ring_mean(scan, "ptycho", *BAND), "", least, detail=detail)

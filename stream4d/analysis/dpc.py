@@ -55,7 +55,9 @@ def _ground_slope(deflection: np.ndarray, degree: int, step: Step) -> np.ndarray
     phase = integrate_dpc(*deflection, step=step)
     if not np.nanstd(phase) > 0:
         return 0.0
-    skew = skewness(phase - floor_surface(phase, degree=degree, below=0.5))
+    # A wrong tilt hides the skew, and the median surface can follow a broad peak's flank.
+    levelled = phase - floor_surface(phase, degree=degree, below=0.5)
+    skew = max(skewness(levelled), skewness(phase), key=abs)
     if abs(skew) < 0.5:
         return 0.0
     floor = floor_surface(phase, degree=degree, below=0.05 if skew > 0 else 0.95)

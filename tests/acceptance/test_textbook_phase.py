@@ -26,7 +26,7 @@ def test_bumps(radius, edge, rotation, flip):
     assert np.corrcoef(scan["dpc_phase"].ravel(), phase.ravel())[0, 1] > 0.98
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(12))
 def test_broad_bumps_are_no_descan(seed):
     centers = np.random.default_rng(seed).uniform(2, (13, 21), (2, 2))
     phase, slopes = draw.bumps((16, 24), centers, 3)

@@ -39,7 +39,8 @@ def test_the_image_is_finer_than_the_scan_with_the_true_sign_and_focus(defocus, 
     assert image.shape == (n * SHAPE[0], n * SHAPE[1])
     assert correlation(image, phase) > 0.8
     assert correlation(past_nyquist(image), past_nyquist(phase)) > 0.7
-    assert scale(past_nyquist(image), past_nyquist(phase)) == pytest.approx(1, abs=0.2)
+    # Wiener's filter fades what is noisy, so that the truth is on average what the image shows.
+    assert scale(past_nyquist(phase), past_nyquist(image)) == pytest.approx(1, abs=0.1)
     assert values["defocus"] == pytest.approx(defocus, rel=0.02)
     assert abs(values["defocus"] - defocus) < 4 * values["defocus_error"]
     assert values["resolution"] < 2 * 25
