@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import stream4d
+from stream4d.stages.runner import known_stages
 from support import foreign as draw
 from support.scans import make_scan, run_stages
 
@@ -30,6 +31,11 @@ def test_a_toss_up_names_the_alternative_on_the_stages_that_rest_on_it():
     named = [float(word) for word in decision.alternative[len("beam.origin=[") : -1].split(",")]
     assert named == pytest.approx(other, abs=0.6)
     assert any(decision.alternative in warning for warning in report.warnings)
+
+
+@pytest.mark.parametrize("name", ["dpc", "ssb", "parallax", "ptycho", "strain", "orientation"])
+def test_stages_that_measure_from_the_origin_say_so(name):
+    assert "origin" in known_stages()[name].rests_on
 
 
 def test_the_origin_is_corrected_on_a_finished_file(tmp_path):

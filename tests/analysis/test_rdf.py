@@ -9,7 +9,7 @@ from stream4d.analysis.glass import coordination_number, radial_distribution
 from stream4d.model.errors import InputError
 from stream4d.model.formula import parse_formula
 from stream4d.model.settings.layers import validate
-from support.debye import CARBON, NICKEL, SILICA, SILICON
+from support.debye import CARBON, NICKEL, SILICA, SILICON, paracrystalline_silicon
 
 Q = np.arange(0.005, 2.0, 0.01)
 NETWORKS = {network.formula: network for network in (SILICON, SILICA, CARBON, NICKEL)}
@@ -49,6 +49,16 @@ def test_silicon(q_max, background, blank):
     )
     assert np.abs(rdf.g[rdf.r < 1.7]).max() < 0.25
     assert rdf.g[rdf.r > 10] == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("background", BACKGROUNDS)
+def test_a_sharp_first_halo_beside_the_direct_beam(background):
+    values = paracrystalline_silicon(Q)
+    intensity = values / values[80:120].mean() + 1e4 * (Q < 0.04) + BACKGROUNDS[background]
+    rdf = radial_distribution(Q, intensity, composition="Si", density=0.05)
+    assert rdf.structure_factor.min() >= 0
+    assert rdf.shells["r"][0] == pytest.approx(2.35, abs=0.03)
+    assert rdf.shells["coordination"][0] == pytest.approx(4, abs=0.4)
 
 
 # In silica, 4 × 1/3 of the atoms see oxygen and 2 × 2/3 silicon, each pair weighted by

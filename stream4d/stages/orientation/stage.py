@@ -32,6 +32,7 @@ class OrientationStage(Stage):
     """Matches each position's disks to the crystals that the settings list."""
 
     name = "orientation"
+    rests_on = ("mask", "origin", "probe")
     needs = ("calibration",)
     makes = ("orientation_euler", "orientation_phase", "orientation_confidence")
 

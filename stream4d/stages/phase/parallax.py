@@ -30,6 +30,7 @@ class ParallaxStage(Stage):
     """Reads the whole bright field, with the focus that the calibration stage fitted."""
 
     name = "parallax"
+    rests_on = ("noise", "origin", "probe")
     needs = ("calibration",)
 
     def run(self, scan: Scan) -> StageOutput:

@@ -27,6 +27,7 @@ class PtychoStage(Stage):
     """Reads every frame some tens of times, so it runs only when it is asked for."""
 
     name = "ptycho"
+    rests_on = ("mask", "noise", "origin", "probe")
     needs = ("calibration",)
 
     def run(self, scan: Scan) -> StageOutput:
