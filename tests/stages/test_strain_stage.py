@@ -8,6 +8,7 @@ from stream4d.model.errors import InputError
 from stream4d.model.settings.layers import validate
 from stream4d.stages.strain import Strain
 from stream4d_sim import Detector, simulate
+from support.bloch import Experiment
 from support.scans import make_scan, run_stages
 
 NAMES = ("strain_exx", "strain_eyy", "strain_exy", "strain_theta")
@@ -47,6 +48,48 @@ def test_silicon(data, rows, seed):
         rms = np.sqrt(np.mean((maps(scan)[:2] - truth + zero) ** 2, axis=(0, 2)))
         assert (rms <= limits).all()
         assert np.abs(np.log2(rms / scan["strain_error"].mean(axis=1))).max() < 1
+
+
+def true_and_stated_error(experiment, ceiling=1.0):
+    """Rms. The camera clips at `ceiling` times the brightest pixel."""
+    patterns, truth = experiment.patterns(20, seed=4, samples=11)
+    frames = np.random.default_rng(0).poisson(5e5 * patterns).reshape(4, 5, *patterns.shape[1:])
+    scan = analysed(np.minimum(frames, int(ceiling * frames.max())).astype(np.uint16))
+    errors = maps(scan)[:2].reshape(2, -1) - truth[:2]
+    errors -= np.nanmean(errors, axis=1, keepdims=True)
+    assert np.isfinite(errors).mean() >= 0.9
+    return np.sqrt(np.nanmean(errors**2)), np.sqrt(np.nanmean(scan["strain_error"] ** 2))
+
+
+THICK = Experiment("GaAs", (1, 1, 0), 200, 1.8, 6, 800)
+BENT = Experiment("SrTiO3", (0, 0, 1), 300, 1.6, 6, 400, tilt_mrad=4)
+
+
+@pytest.mark.parametrize(
+    ("experiment", "ceiling"),
+    [(THICK, 1.0), (BENT, 1.0), (THICK, 0.1)],
+    ids=["thick", "bent", "thick and clipped"],
+)
+def test_the_stated_error_is_within_a_factor_of_two(experiment, ceiling):
+    rms, stated = true_and_stated_error(experiment, ceiling)
+    assert 0.5 < rms / stated < 2
+    assert rms < 5e-4
+
+
+@pytest.fixture(scope="module")
+def clipped_aluminium():
+    return true_and_stated_error(Experiment("Al", (1, 1, 0), 200, 2.4, 7, 500, tilt_mrad=2), 0.2)
+
+
+def test_clipping_does_not_hide_the_error(clipped_aluminium):
+    rms, stated = clipped_aluminium
+    assert rms < min(5e-4, 2 * stated)
+
+
+@pytest.mark.xfail(strict=True, reason="clipping biases the plainer surface more than the one used")
+def test_clipping_does_not_inflate_the_error(clipped_aluminium):
+    rms, stated = clipped_aluminium
+    assert stated < 2 * rms
 
 
 @pytest.mark.parametrize("flip", [False, True])
