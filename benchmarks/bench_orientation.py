@@ -89,6 +89,8 @@ def beside_peers(work: str, camera: grains.Camera, folder: Path) -> Iterator[Fig
         name: grains.beam_errors_deg(found, turns[None, :, 2], grains.rotations_of("Cu"))
         for name, found in directions.items()
     }
+    for name, own in errors.items():
+        assert (own < 5).mean(axis=1).max() > 0.5, f"{name} is near chance: check its geometry"
     for limit in (2, 5):
         shares = {name: 100 * (own < limit).mean(axis=1).max() for name, own in errors.items()}
         share, detail = shares.pop("stream4d"), ", ".join(f"{n} {s:.1f}" for n, s in shares.items())

@@ -27,7 +27,7 @@ def polar(given: dict) -> pyxem.signals.PolarDiffraction2D:
     frames, size = given["frames"].astype(np.float32), float(given["q_pixel_size"])
     frames = gaussian_filter(frames, (0, 1, 1)) - gaussian_filter(frames, (0, 5, 5))
     signal = pyxem.signals.ElectronDiffraction2D(frames.clip(0)[None])
-    signal.calibration(center=tuple(given["origin"]), scale=size)
+    signal.calibration(center=tuple(given["origin"][::-1]), scale=size)  # column first
     limit = float(given["q_limit"])
     return signal.get_azimuthal_integral2d(
         npt=round(limit / size), npt_azim=360, radial_range=(0.2, limit), mean=True
