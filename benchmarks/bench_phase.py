@@ -70,7 +70,11 @@ def peer(frames: np.ndarray, scan: Scan) -> tuple[dict[str, float], float]:
 def real_scan() -> Iterator[Figure]:
     frames = cryo_frames(DATA)
     whole, scan = best_seconds(lambda: parallax(frames), 3), parallax(frames)
-    stages = scan.stages["calibration"].seconds + scan.stages["parallax"].seconds
+    # One run of under a second is too noisy.
+    runs = [parallax(frames).stages for _ in range(5)]
+    stages = float(
+        np.median([run["calibration"].seconds + run["parallax"].seconds for run in runs])
+    )
     ptycho(frames[:8, :8], CRYO_OPTICS | {"ptycho.max_passes": 1})  # compiles
     one_pass, (theirs, their_frc) = seconds_per_pass(frames), peer(frames, scan)
     detail = f"{stages:.2f} s against {theirs['parallax']:.1f} s; {whole:.2f} s with the survey"
