@@ -31,7 +31,9 @@ from stream4d_dashboard.figures.plots import ChartPlot, PixelPlot
 
 _SCREEN_SECONDS = 0.1
 _SLOWEST_SCREEN_SECONDS = 3.0
-_BURST_SECONDS = 0.4  # as when a scan's first frames are surveyed and caught up
+_BURST_SECONDS = 1.0  # as when a scan's first frames are surveyed and caught up
+_GLANCE_SECONDS = 0.2
+"""How often a page that is resting asks whether the pipeline is still busy."""
 
 
 class Wire(DataModel):
@@ -69,7 +71,7 @@ class Session:
     def __init__(
         self, document: Document, library: Library, feed: Feed | None, file: Path | None
     ) -> None:
-        self._document = document
+        self._document, self._feed = document, feed
         self._viewer = Viewer(library, feed, file)
         self._screen, self._actions = Screen(self._viewer), Actions(self._viewer)
         self._orders: queue.SimpleQueue[list[Any] | None] = queue.SimpleQueue()
@@ -96,7 +98,7 @@ class Session:
             self._thread.start()
 
     def _run(self) -> None:
-        due, acted = 0.0, False
+        due, last, acted = 0.0, 0.0, False
         while True:
             wait = max(0.0, due - time.monotonic()) if self._painted else None
             try:
@@ -108,10 +110,12 @@ class Session:
             if order:
                 acted |= self._perform(*order)
                 due = 0.0 if acted else due
+            elif not acted and time.monotonic() < (rested := last + self._rest_seconds()):
+                due = min(rested, time.monotonic() + _GLANCE_SECONDS)
             else:
-                began = time.monotonic()
+                last = time.monotonic()
                 self._update(afresh=acted)
-                due, acted = began + self._interval(), False
+                due, acted = last + _SCREEN_SECONDS, False
 
     def _perform(self, name: str, *arguments: Any) -> bool:
         """Whether the screen may have to change."""
@@ -127,10 +131,13 @@ class Session:
             self._viewer.tell(explain(error))
         return True
 
-    def _interval(self) -> float:
+    def _rest_seconds(self) -> float:
         """The longer the pipeline is busy the rarer the screens, so a burst costs little."""
-        busy = self._viewer.live_state.busy_seconds if self._viewer.live_state else 0.0
-        return min(max(_SCREEN_SECONDS, 3 * (busy - _BURST_SECONDS)), _SLOWEST_SCREEN_SECONDS)
+        try:
+            busy = self._feed.state().busy_seconds if self._feed else 0.0
+        except Exception:  # the update will meet it too, and tell the viewer
+            return 0.0
+        return min(3 * (busy - _BURST_SECONDS), _SLOWEST_SCREEN_SECONDS)
 
     def _update(self, *, afresh: bool) -> None:
         try:
