@@ -1,5 +1,7 @@
 """The one way to choose a sample of a scan's positions."""
 
+import itertools
+
 import numpy as np
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
@@ -26,3 +28,18 @@ def spread_mask(where: np.ndarray, count: int) -> np.ndarray:
     chosen = np.zeros(where.shape, bool)
     chosen.flat[spread(np.flatnonzero(where), count)] = True
     return chosen
+
+
+def without_copies(frames: np.ndarray) -> np.ndarray:
+    """Of frames in pairs, the pairs that hold two exposures; failing those, each exposure once.
+
+    Resampled scans, and cameras that fill in for a lost frame, repeat frames. A frame's
+    difference from its copy would pass for a lack of noise.
+    """
+    copies = [np.array_equal(*pair) and pair[0].any() for pair in itertools.pairwise(frames)]
+    if not any(copies[::2]):
+        return frames
+    firsts = 2 * np.flatnonzero(np.logical_not(copies[::2]))
+    if len(firsts):
+        return frames[np.column_stack([firsts, firsts + 1]).ravel()]
+    return frames[np.logical_not([False, *copies])]

@@ -82,6 +82,12 @@ def test_copies_of_one_frame_are_not_free_of_noise():
     assert measure(3 * electrons(2, 1).repeat(8, axis=0)).noise.gain == pytest.approx(3, rel=0.15)
 
 
+@pytest.mark.parametrize("repeats", [2, 3, 10, [1, 1, 7, 1, 2, 4] * 4])
+def test_frames_that_are_repeated_do_not_lower_the_gain(repeats):
+    noise = measure(3 * electrons(2, speckle=0.2).repeat(repeats, axis=0)).noise
+    assert (noise.gain, noise.dark_level, noise.blur) == (pytest.approx(3, rel=0.05), 0, 0)
+
+
 def test_binning_keeps_the_gain_and_sums_the_rest():
     assert Noise(8, 100, 16, 1.2, 0.2).binned(4) == Noise(8, 1600, 256, 0.3, 0)
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from stream4d.analysis.probe.shapes import bin_image
+from stream4d.analysis.sampling import without_copies
 
 SCALES = (1, 2, 4, 8)
 """Pixels: the sides of a checker's squares."""
@@ -82,7 +83,7 @@ def transfer_table(frames: np.ndarray, mask: np.ndarray, unit: float) -> Table:
 
 def _thinned(frames: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(n, 1 or 2, rows, columns) float32 pairs or single frames, and (n, …) unusable pixels."""
-    height, width = mask.shape
+    frames, (height, width) = without_copies(frames), mask.shape
     band = height if 8 * mask.size <= _PIXELS else min(_BAND, height)
     for depth in (2, 1):
         places = [
@@ -94,7 +95,6 @@ def _thinned(frames: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarr
         places = [places[int((k + 0.5) * len(places) / count)] for k in range(count)]
         with np.errstate(over="ignore"):
             stacks = np.array([frames[i : i + depth, top : top + band] for i, top in places], "f4")
-        # Copies of one frame say nothing of its noise.
         if depth == 1 or (len(stacks) and (stacks[:, 0] != stacks[:, 1]).any()):
             break
     masks = np.array([mask[top : top + band] for _, top in places])

@@ -10,7 +10,7 @@ from stream4d.analysis.disks import make_finder
 from stream4d.analysis.probe.blobs import Blob, find_blobs
 from stream4d.analysis.probe.shapes import nearest_good
 from stream4d.analysis.probe.template import Probe
-from stream4d.analysis.sampling import spread
+from stream4d.analysis.sampling import spread, without_copies
 from stream4d.model.noise import Noise
 from stream4d.model.probe import Beam
 from stream4d.model.survey import DetectorMask
@@ -123,8 +123,9 @@ def take_sample(
             break
         wanted = depth * math.ceil(2 * (CLEAR / max(significance, CLEAR / 4)) ** 2)
         depth = wanted if 2 * wanted <= count else count
-    firsts = 2 * spread(np.arange(count // 2), PAIRS)
-    pairs = np.array([average(frames[i : i + 1]) for first in firsts for i in (first, first + 1)])
+    exposures = without_copies(frames)
+    firsts = 2 * spread(np.arange(len(exposures) // 2), PAIRS)
+    pairs = np.array([average(exposures[i : i + 1]) for at in firsts for i in (at, at + 1)])
     pairs = pairs.reshape(-1, 2, *hidden.shape)
     return Sample(average(frames), views, count, depth, mask, bad_pixels, noise, lead, pairs)
 
