@@ -133,9 +133,18 @@ def _around(
     return np.where((rows == inside[0]) & (cols == inside[1]), images[..., *inside], outside)
 
 
+def _of_nine(extreme: np.ufunc, image: np.ndarray) -> np.ndarray:
+    """The extreme of each 3×3 block. ndimage is slow down the columns of a large frame."""
+    for before, after in ((np.s_[:-1], np.s_[1:]), (np.s_[:, :-1], np.s_[:, 1:])):
+        source, image = image, image.copy()
+        extreme(image[before], source[after], out=image[before])
+        extreme(image[after], source[before], out=image[after])
+    return image
+
+
 def _narrow_maxima(mean: np.ndarray, background: float) -> tuple[np.ndarray, np.ndarray]:
     """The maxima of an image that rise well clear of the relief two pixels away."""
-    is_top = (mean == ndimage.maximum_filter(mean, 3)) & (mean > ndimage.minimum_filter(mean, 3))
+    is_top = (mean == _of_nine(np.maximum, mean)) & (mean > _of_nine(np.minimum, mean))
     rows, cols = np.nonzero(is_top)
     padded, margin = np.pad(mean, 2, constant_values=background), mean[rows, cols]
     places, steps = (rows + 2) * padded.shape[1] + cols + 2, _FAR @ (padded.shape[1], 1)

@@ -92,7 +92,7 @@ def _marginals(frames: FrameReader, leading: Sequence[int]) -> tuple[np.ndarray,
 
 
 def _frame(frames: FrameReader, number: int) -> np.ndarray:
-    return np.nan_to_num(frames.read(number, 1)[0].astype(float), posinf=0, neginf=0)
+    return np.nan_to_num(frames.read(number, 1)[0], posinf=0, neginf=0).astype(float)
 
 
 def _binned(image: np.ndarray) -> np.ndarray:

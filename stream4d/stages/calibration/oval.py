@@ -9,6 +9,8 @@ from stream4d.stages.scan import Scan
 
 SAMPLE_PIXELS, SAMPLE_FRAMES = 2**22, (32, 512)
 """What is read to find the edge: enough for a small share of a pixel at a low dose."""
+REACH = 4.0
+"""Radii about the origin that are read: room for an oval disk, and for its background."""
 STILL_PX = 1.0
 """Descan below this leaves the mean pattern's disk in shape."""
 
@@ -24,8 +26,11 @@ def measure_edge(
             return None
         return fit_disk_edge(scan["dp_mean"][None], origins.mean(axis=(1, 2))[None], radius, hidden)
     where = spread_mask(scan.usable, int(np.clip(SAMPLE_PIXELS // hidden.size, *SAMPLE_FRAMES)))
-    frames = np.concatenate(list(scan.map_frames(lambda batch: batch.frames.copy(), where)))
-    return fit_disk_edge(frames, origins[:, where].T, radius, hidden)
+    centers, reach = origins[:, where].T, REACH * radius
+    corner = np.maximum(centers.min(axis=0) - reach, 0).astype(int)
+    box = tuple(map(slice, corner, np.ceil(centers.max(axis=0) + reach).astype(int)))
+    crops = scan.map_frames(lambda batch: batch.frames[:, *box].copy(), where)
+    return fit_disk_edge(np.concatenate(list(crops)), centers - corner, radius, hidden[box])
 
 
 def oval_bright_field(
