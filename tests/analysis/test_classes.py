@@ -80,6 +80,12 @@ def test_tilt_and_thickness_do_not_make_classes():
     assert len(classes_of(np.arange(48)[:, None] // 12 + ONE, patterns)) == 1
 
 
+@pytest.mark.parametrize("own", [[120, 90j, -90j + 30], [60 + 30j, 120]])
+def test_a_grain_whose_few_spots_fall_on_anothers_lattice_is_its_own_class(own):
+    classes = classes_of(GRAINS % 2, [lattice(30, 30j), np.array([0, *own])], found=1.0)
+    assert fraction_right(classes.labels, GRAINS % 2) > 0.98
+
+
 def test_a_superlattice_is_a_class_of_its_own():
     classes = classes_of(GRAINS % 2, [lattice(30, 30j), lattice(15, 15j)])
     assert fraction_right(classes.labels, GRAINS % 2) == 1

@@ -152,14 +152,17 @@ class _Seeds:
         return None
 
     def _is_apart(self, own: np.ndarray, others: np.ndarray, seed: int, host: int) -> bool:
-        """Whether a few reflections are another grain's: they jump in strength at its edge."""
+        """Whether a few reflections are another grain's: the pattern jumps at its edge.
+
+        It does so by a reflection that grows far stronger, or by the loss of the strongest ones.
+        """
         borders = self.contacts[own][:, others]
         shared = self.intensities[(self.owners == host) & self.matched[:, seed]].sum()
+        brighter = self.intensities[self.owners == seed].sum() > _JUMP * shared
         return bool(
             self.sizes[own].sum() >= LEAST_REGION
             and self.abrupt[own][:, others][borders > 0].all()
-            and self.cosine[seed, host] < SAME_PATTERN
-            and self.intensities[self.owners == seed].sum() > _JUMP * shared
+            and self.cosine[seed, host] < (SAME_PATTERN if brighter else _UNLIKE)
         )
 
     def _too_thin(self, seed: int, host: int) -> bool:
@@ -169,6 +172,6 @@ class _Seeds:
             for has in (True, False)
         )
         if not shared.size or not missing.size:
-            return True
+            return bool(shared.size)  # thinning dims a pattern, and does not swap it for another
         ratio = self.intensities[self.owners == seed].sum() / shared.sum()
         return bool(ratio < 0.7 and ratio * np.median(missing) < 2 * self.faintest)
