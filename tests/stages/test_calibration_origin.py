@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
+from stream4d.analysis.calibration import friedel_origins
 from stream4d.analysis.polar import polar_transform
 from stream4d_sim import Detector, simulate
 from support.geometry import disk, ring, wedge_stop
+from support.peak_lists import lattice, peak_lists
 from support.scans import make_scan, run_stages
 
 DESCAN = ((0.1, 0.03), (-0.04, 0.08))
@@ -168,3 +170,35 @@ def test_a_beamstop_given_as_the_detector_mask_hides_the_beam():
     scan = run_stages(make_scan(noisy(frames), references={"mask": shadow}), "calibration")
     assert not scan.stages["calibration"].values["direct_beam_seen"]
     assert origin_error(scan, *center) < 0.05
+
+
+def test_friedel_pairs_are_found_about_a_beam_in_a_corner():
+    spots = lattice(20, 20j, reach=130)
+    spots = spots[(spots.real > -25) & (spots.imag > -25)] + (25 + 25j)
+    peaks = peak_lists(np.zeros((4, 5), int), [spots[1:]], found=1, strays=0, jitter=0.05)
+    peaks.data["intensity"] = 1
+    mask = np.zeros((160, 170), bool)
+    found = friedel_origins(peaks, (25.5, 24.2), tolerance=3, mask=mask)
+    np.testing.assert_allclose(found, 25, atol=0.1)
+
+
+def fringed_scan(wander_px):
+    """Fringes pull every peak to and fro across the scan, and the direct beam's furthest."""
+    rows, cols = np.indices((12, 16))
+    origin = 47.3 + 1.6 * wander_px * (rows / 11 - 0.5) + 52.6j
+    pull = wander_px * np.exp(2j * np.pi * (cols / 8 + rows / 12))
+    spots = lattice(21, 19j, 10, reach=42)
+    pulls = np.where(spots == 0, 2, 1)
+    frames = [
+        sum(200 * disk((96, 104), (z.real, z.imag), 5) for z in spots + centre + by * pulls)
+        for centre, by in zip(origin.ravel(), pull.ravel(), strict=True)
+    ]
+    return noisy(np.reshape(frames, (12, 16, 96, 104)) + 0.5), origin
+
+
+@pytest.mark.parametrize(("wander_px", "warned"), [(0.3, False), (0.8, True)])
+def test_fringes_do_not_hide_the_descan_and_strong_ones_are_warned_of(wander_px, warned):
+    frames, origin = fringed_scan(wander_px)
+    scan = calibrated(frames)
+    assert origin_error(scan, origin.real, origin.imag) < 0.5 * wander_px
+    assert warned == any("unevenly lit" in text for text in scan.stages["calibration"].warnings)

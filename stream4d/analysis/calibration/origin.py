@@ -51,11 +51,12 @@ def friedel_origins(
         The positions to measure. Default: all.
     """
     positions = np.flatnonzero(peaks.counts >= 2 if where is None else where & (peaks.counts >= 2))
-    spots = _brightest_spots(peaks, positions, mask, margin)
+    clear = None if mask is None else _clear_of(mask, margin)
+    spots = _brightest_spots(peaks, positions, clear)
     origins = np.full((2, *peaks.scan_shape), np.nan)
     expected = np.full(positions.size, complex(*guess))
     for reach in (tolerance, tolerance, tolerance / 2):
-        middles = _paired_midpoints(spots, expected, reach)
+        middles = _paired_midpoints(spots, expected, reach, clear)
         origins.reshape(2, -1)[:, positions] = middles.real, middles.imag
         origins[:, np.isnan(origins[0])] = np.nan
         if _count(origins) == 0:
@@ -129,25 +130,33 @@ class _PeakTable:
         return picked
 
 
+def _clear_of(mask: np.ndarray, margin: float) -> np.ndarray:
+    return np.asarray(ndimage.distance_transform_edt(~mask) > margin) if mask.any() else ~mask
+
+
 def _brightest_spots(
-    peaks: PointListArray, positions: np.ndarray, mask: np.ndarray | None, margin: float
+    peaks: PointListArray, positions: np.ndarray, clear: np.ndarray | None
 ) -> np.ndarray:
     """(positions, MAX_PAIRED_PEAKS) of x + iy, padded with NaN."""
     counts = peaks.counts.ravel()[positions]
     slots = np.arange(counts.max(initial=1))
     rows = peaks.data[np.where(slots < counts[:, None], peaks.offsets[positions, None] + slots, 0)]
     whole = slots < counts[:, None]
-    if mask is not None and mask.any():
-        places = np.stack([rows["qx"], rows["qy"]])
-        clearance = ndimage.distance_transform_edt(~mask)
-        whole &= ndimage.map_coordinates(clearance, places, order=0, mode="nearest") > margin
+    if clear is not None:
+        whole &= ndimage.map_coordinates(clear, [rows["qx"], rows["qy"]], order=0, mode="nearest")
     order = np.argsort(np.where(whole, -rows["intensity"], np.inf), axis=1)[:, :MAX_PAIRED_PEAKS]
     spots = np.where(whole, rows["qx"] + 1j * rows["qy"], np.nan).astype(np.complex64)
     return np.take_along_axis(spots, order, axis=1)
 
 
-def _paired_midpoints(spots: np.ndarray, expected: np.ndarray, reach: float) -> np.ndarray:
-    """Median midpoint of the pairs at each position. NaN where too few spots have a partner."""
+def _paired_midpoints(
+    spots: np.ndarray, expected: np.ndarray, reach: float, clear: np.ndarray | None
+) -> np.ndarray:
+    """Median midpoint of the pairs at each position. NaN where too few spots have a partner.
+
+    A spot whose partner would be hidden or off the frame, as most are when the beam is far off
+    centre, does not count against the rest.
+    """
     offsets = spots - expected[:, None].astype(np.complex64)
     shifts = np.full(offsets.shape, np.nan, np.complex64)
     for slot in range(offsets.shape[1]):
@@ -158,7 +167,11 @@ def _paired_midpoints(spots: np.ndarray, expected: np.ndarray, reach: float) -> 
         (paired,) = np.nonzero(distance.min(axis=1) <= reach)
         shifts[paired, slot] = middles[paired, partner[paired]]
     pairs = np.isfinite(shifts).sum(axis=1)
-    good = (pairs >= 2) & (pairs >= 0.3 * np.isfinite(spots).sum(axis=1))
+    pairable = np.isfinite(spots)
+    if clear is not None:
+        opposite = np.nan_to_num(expected[:, None] - offsets)
+        pairable &= ndimage.map_coordinates(clear, [opposite.real, opposite.imag], order=0)
+    good = (pairs >= 2) & (pairs >= 0.3 * pairable.sum(axis=1))
     middle = np.full(len(spots), np.nan, complex)
     if good.any():
         found = np.where(np.isfinite(shifts), [shifts.real, shifts.imag], np.nan)[:, good]

@@ -119,7 +119,7 @@ def _curves(rings: Rings, frames: np.ndarray) -> _Curves | None:
 
 def _grainy(scatter: np.ndarray, mean: np.ndarray, noise: ShotNoise) -> np.ndarray:
     """For each ring, from the (frames, rings) variances of its pixels."""
-    scatter, shot = np.nan_to_num(scatter), noise.pixel_variance(mean)
+    scatter, shot = np.nan_to_num(scatter, posinf=0, neginf=0), noise.pixel_variance(mean)
     # The gain may be a rough one, so the smoothest rings say what noise alone gives.
     shot = shot * max(np.quantile(np.nan_to_num(ratio(scatter.mean(axis=0), shot)), 0.25), 1)
     return np.median(scatter, axis=0) - shot > np.maximum(1.3 * mean**2, 0.4 * shot)

@@ -28,6 +28,8 @@ SYMMETRY_PIXELS = 2**21
 FRINGED_PX, STEADIER = 0.1, 0.7
 """A direct beam that scatters by this much may be following the fringes in its disk. Friedel pairs
 average those out, and are used if they scatter less by this factor."""
+UNSURE_PX = 0.5
+"""An origin that may be off by this much would visibly move a detector or a halo's centre."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,8 +110,22 @@ def locate_origin(scan: Scan, stop: Beamstop) -> Origin:
         rival = None if pairs is None else fit_surface(pairs, degree=degree)
         if pairs is not None and rival and _is_steadier(pairs, rival, measured, fit):
             fit, measured, source = rival, pairs, "Friedel pairs"
+            if degree is None and not fit.degree:  # What hides the descan is fringes, not a field.
+                fit = fit_surface(pairs, degree=1)
+            _warn_of_fringes(scan, measured, fit)
     row, col = fit.values[:, scan.usable].mean(axis=1)
     return Origin(fit, measured, (float(row), float(col)), source)
+
+
+def _warn_of_fringes(scan: Scan, measured: np.ndarray, fit: Surface) -> None:
+    """Noise averages out of the fit, but not what successive positions have in common."""
+    left = (measured - fit.values)[:, np.isfinite(measured[0])]
+    common = np.sqrt(max(np.sum(left[:, 1:] * left[:, :-1]) / left.shape[1], 0.0))
+    if common > UNSURE_PX:
+        scan.warn(
+            f"the disks are unevenly lit, as in a thick or bent crystal, so the origin may be off "
+            f"by about {common:.1f} px. Precession evens them out"
+        )
 
 
 def _is_steadier(pairs: np.ndarray, rival: Surface, measured: np.ndarray, fit: Surface) -> bool:
