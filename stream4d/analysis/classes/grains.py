@@ -16,6 +16,7 @@ _MOST_ROTATION = np.radians(2.5)
 _STRICTER_APART = 3.0
 # Cosines between mean amplitudes: of one sparse pattern, and of a lattice tilted another way.
 _ALIKE, _UNLIKE = 0.8, 0.5
+_PART = 0.8  # Of a pattern's reflections: with so many in another, it is a part of that one.
 _JUMP = 2.0  # In intensity. A step in thickness does less to a strong reflection.
 
 
@@ -135,7 +136,7 @@ class _Seeds:
         reflections are missing from it.
         """
         part = np.average(np.maximum(self.inside, self.indexed)[own], 0, self.sizes[own])
-        hosts = np.flatnonzero(alive & ~own & (part >= 0.8))
+        hosts = np.flatnonzero(alive & ~own & (part >= _PART))
         hosts = hosts[np.lexsort((-self.sizes[hosts], -self.contacts[own].sum(axis=0)[hosts]))]
         whole = (own & self.is_lattice & (self.lengths >= 6)).any()
         main = int(np.argmax(own * self.sizes))
@@ -154,15 +155,17 @@ class _Seeds:
     def _is_apart(self, own: np.ndarray, others: np.ndarray, seed: int, host: int) -> bool:
         """Whether a few reflections are another grain's: the pattern jumps at its edge.
 
-        It does so by a reflection that grows far stronger, or by the loss of the strongest ones.
+        It does so by a reflection that grows far stronger, or by others in place of the strongest.
         """
         borders = self.contacts[own][:, others]
         shared = self.intensities[(self.owners == host) & self.matched[:, seed]].sum()
         brighter = self.intensities[self.owners == seed].sum() > _JUMP * shared
+        swapped = self.cosine[seed, host] < _UNLIKE and self.inside[seed, host] < _PART
         return bool(
             self.sizes[own].sum() >= LEAST_REGION
             and self.abrupt[own][:, others][borders > 0].all()
-            and self.cosine[seed, host] < (SAME_PATTERN if brighter else _UNLIKE)
+            and self.cosine[seed, host] < SAME_PATTERN
+            and (brighter or swapped)
         )
 
     def _too_thin(self, seed: int, host: int) -> bool:
