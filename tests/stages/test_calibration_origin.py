@@ -202,3 +202,23 @@ def test_fringes_do_not_hide_the_descan_and_strong_ones_are_warned_of(wander_px,
     scan = calibrated(frames)
     assert origin_error(scan, origin.real, origin.imag) < 0.5 * wander_px
     assert warned == any("unevenly lit" in text for text in scan.stages["calibration"].warnings)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_tilted_zone_axis_behind_a_beamstop_is_centred_on_its_beam(seed):
+    """The arm runs along a row of spots, so that it hides half a lattice vector too."""
+    rng, shape = np.random.default_rng(seed), (150, 170)
+    origin = complex(*np.multiply(shape, rng.uniform(0.33, 0.67, 2)))
+    turn = np.exp(2j * np.pi * rng.random())
+    spots = turn * lattice(22, 25 * np.exp(1.2j), reach=110)[1:]
+    brightest = 16 * turn * np.exp(0.6j * rng.normal())
+    heights = 900 * np.exp(-np.abs(spots - brightest) / 22) * rng.lognormal(0, 0.3, len(spots))
+    places = (np.indices(shape).T @ [1, 1j]).T - origin
+    light = 12 / (1 + np.abs(places / 35) ** 2)
+    for spot, height in zip(spots + origin, heights, strict=True):
+        light += height * disk(shape, (spot.real, spot.imag), 4.5)
+    along = places / turn
+    light[(np.abs(places) < 11) | ((along.real > 0) & (np.abs(along.imag) < 6))] = 0
+    scan = calibrated(noisy(repeated(light)))
+    assert scan.stages["calibration"].values["beamstop"] == "found"
+    assert origin_error(scan, origin.real, origin.imag) < 0.2

@@ -38,6 +38,8 @@ SHADOWED, UNLIT, LIT = -1.0, -4.0, -8.0
 """Log odds that the beam is at a place with no disk: in a shadow, in the dark, in the light."""
 OFF_LATTICE = -6.0
 """Log odds against a centre that is no point of the disks' lattice. Each half vector is one."""
+LATTICE_STEPS = 0.25
+"""The share of the disks from which a lattice vector leads to another that is seen."""
 SYMMETRIC, CLEARLY_SYMMETRIC = 0.3, 0.6
 """The correlation of a pattern with its half turn, below which it has no centre, or no sure one."""
 
@@ -142,7 +144,12 @@ class _Evidence:
     def for_unseen(self, place: tuple[float, float]) -> Hypothesis[DirectBeam]:
         shadow = self._shadow(place)
         evidence = {"shadow": shadow, **self._of_place(place, np.tile(place, (len(self.views), 1)))}
-        if shadow != SHADOWED and self._is_off_lattice(place):
+        if shadow == SHADOWED:  # A stop's arm can hide half a lattice vector as well as the beam.
+            apart = [math.dist(place, center) for center in self.paired]
+            off_lattice = min(apart, default=0.0) > self.reach
+        else:
+            off_lattice = self._is_off_lattice(place)
+        if off_lattice:
             evidence["lattice"] = OFF_LATTICE
         return self._hypothesis(DirectBeam(place), "an unseen beam", evidence)
 
@@ -174,7 +181,7 @@ class _Evidence:
             places = self.views[index][:_PEAKS, :2]
             first, second = np.triu_indices(len(places), 1)
             own = (places[first] + places[second]) / 2
-            own = own[np.hypot(*(own - near).T) < reach]
+            own = self._on_lattice(own[np.hypot(*(own - near).T) < reach], self.views[index])
             votes = np.linalg.norm(own[:, None] - own, axis=2) < self.tolerance / 2
             if len(own) and votes.sum(axis=1).max() >= max(_LEAST_PAIRS, len(own) / 2):
                 middles.append(own[votes[votes.sum(axis=1).argmax()]].mean(axis=0))
@@ -182,6 +189,22 @@ class _Evidence:
             return None
         x, y = np.mean(middles, axis=0)
         return float(x), float(y)
+
+    def _on_lattice(self, middles: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+        """Without the midpoints at half lattice vectors, about which the disks pair up too.
+
+        A step from a point of the lattice to a disk leads from disk to disk.
+        """
+        shares, waiting = np.zeros(len(middles)), np.ones(len(middles), bool)
+        while waiting.any():
+            same = waiting & (np.hypot(*(middles - middles[waiting.argmax()]).T) < self.tolerance)
+            waiting &= ~same
+            if same.sum() >= _LEAST_PAIRS:
+                steps = peaks[:_CANDIDATES, :2] - middles[same].mean(axis=0)
+                reached = (peaks[:_CANDIDATES, None, :2] + steps).reshape(-1, 2)
+                shares[same] = np.mean(_nearest(reached, peaks)[0] < self.tolerance)
+        best = shares.max(initial=0)
+        return middles[shares > best / 2] if best >= LATTICE_STEPS else middles
 
     def _hypothesis(
         self, beam: DirectBeam, what: str, evidence: dict[str, float]
@@ -265,8 +288,9 @@ class _Evidence:
         step = place - peaks[_nearest(np.array([place]), peaks)[1][0], :2]
         bright = peaks[:_PEAKS, :2]
         once, twice = (_nearest(bright + n * step, peaks)[0] < self.tolerance for n in (1, 2))
+        few = len(peaks) < 6
         # With no lattice at all, a double step finds the one Friedel partner alone.
-        return bool(once.mean() < 0.25 and (twice.mean() >= 0.25 or len(peaks) < 6))
+        return bool(once.mean() < LATTICE_STEPS and (twice.mean() >= LATTICE_STEPS or few))
 
 
 def _heavy_tail(deviations: float) -> float:

@@ -4,6 +4,7 @@ Bragg disks only add light, so the gaps between them are the background, and nev
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -35,15 +36,26 @@ CLEAR = 0.95
 """A penumbra ends where the light is within this share of that one pixel further out."""
 WIDEST_PENUMBRA = 6
 """In pixels of a view. A softer edge is found in a coarser view."""
+DISKS_ACROSS = 8
+"""A disk that is one of many is narrower than the frame by this factor."""
 _RAYS = 180
 
 
 def find_stop(view: View) -> Shadow:
-    """Seek the arm from the middle of the diffuse light, else from that of the disks."""
-    shadow = _stop_about(view, diffuse_center)
-    if shadow.margin > 1:
-        return shadow
-    return max(shadow, _stop_about(view, _symmetric_center), key=lambda found: found.margin)
+    """Seek the arm from the middle of the light, else of the background, else of the disks."""
+    best = Shadow.absent(view.light.shape)
+    for middle in (diffuse_center, _center_under_disks, _symmetric_center):
+        if best.margin <= 1:
+            best = max(best, _stop_about(view, middle), key=lambda found: found.margin)
+    return best
+
+
+def _center_under_disks(view: View, shadow: np.ndarray) -> tuple[float, float] | None:
+    """With the disks shaved off, since the slopes of many bright ones outvote the background's."""
+    width, ignored = max(min(shadow.shape) // DISKS_ACROSS, 2), np.isnan(view.light)
+    opened = ndimage.grey_opening(np.where(ignored, np.nanmax(view.light), view.light), width)
+    smooth = np.where(ignored, np.nan, ndimage.uniform_filter(opened, width // 2))
+    return diffuse_center(replace(view, light=smooth), shadow)
 
 
 def _symmetric_center(view: View, shadow: np.ndarray) -> tuple[float, float] | None:
