@@ -92,9 +92,7 @@ def measure_noise(frames: np.ndarray, mask: np.ndarray, *, offset: float | None 
         return NoiseFit(Noise())
     whole = bool(np.mean(values == np.rint(values)) > 0.98)  # but where a cosmic ray was mended
     table = transfer_table(frames, mask, peak)
-    # No camera gives the same frame twice, with not one stray electron in its darkest part.
-    repeated = len(frames) > 1 and np.array_equal(frames[0], frames[1])
-    if not table.variance.any() or (repeated and not table.variance[table.level.argmin()]):
+    if not table.variance.any() or _is_drawn(frames, mask, peak):
         gain = 1.0 if whole else peak / _DYNAMIC_RANGE
         return NoiseFit(Noise(gain, min(float(values.min()), 0.0)))
     if offset is not None:
@@ -127,6 +125,14 @@ def measure_noise(frames: np.ndarray, mask: np.ndarray, *, offset: float | None 
     if abs(rival_offset - noise.dark_level) < _NEGLIGIBLE * (values.mean() - noise.dark_level):
         decision = replace(decision, confidence=1.0, runner_up="", alternative="")
     return NoiseFit(noise, error, margin, decision)
+
+
+def _is_drawn(frames: np.ndarray, mask: np.ndarray, peak: float) -> bool:
+    """No camera gives the same frame twice, with not one stray electron in its darkest part."""
+    if len(frames) < 2 or not (frames[0].any() and np.array_equal(frames[0], frames[1])):
+        return False
+    table = transfer_table(frames[:1], mask, peak)
+    return not (len(table.level) and table.variance[table.level.argmin()])
 
 
 def _in_units(noise: Noise, peak: float) -> Noise:
