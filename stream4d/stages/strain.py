@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from stream4d.analysis.strain import refine
 from stream4d.analysis.strain.lattice import MIN_FRACTION, LatticeMap, confirm_grains, map_lattices
@@ -23,6 +24,8 @@ VECTOR_FIELDS = ("ax", "ay", "bx", "by")
 LATTICE_DTYPE = np.dtype(
     [("grain", "<i4"), ("positions", "<i8"), *((name, "<f8") for name in VECTOR_FIELDS)]
 )
+DOUBTFUL_STEP, LEAST_PIECE = 0.02, 9
+"""Unconnected regions of so many positions, whose lattices differ by more, may be two grains."""
 
 
 class Strain(Stage):
@@ -169,10 +172,26 @@ def _warn_of_limits(scan: Scan, strain: StrainMap) -> None:
         scan.warn(f"each of {shown} grains is measured against its own median lattice")
     if masked:
         scan.warn(f"{masked} other grain(s) are masked: strain_per_grain holds their strain")
+    if (apart := _difference_of_pieces(strain)) > DOUBTFUL_STEP:
+        scan.warn(
+            f"separate regions whose lattices differ by {apart:.1%} are taken for one grain. If "
+            "not, that is no strain: lower strain.max_strain and strain.max_rotation_deg"
+        )
     if scan.calibration.rotation_deg is None:
         scan.warn(
             "strain is along the detector's axes: set calibration.rotation_deg for the scan's"
         )
+
+
+def _difference_of_pieces(strain: StrainMap) -> float:
+    """The largest difference in strain or rotation between unconnected regions of one grain."""
+    largest = 0.0
+    for grain in np.flatnonzero(strain.shown):
+        pieces = ndimage.label(strain.labels == grain, np.ones((3, 3)))[0]
+        large = 1 + np.flatnonzero(np.bincount(pieces.ravel())[1:] >= LEAST_PIECE)
+        for name in ("exx", "eyy", "exy", "theta") if len(large) > 1 else ():
+            largest = max(largest, float(np.ptp(ndimage.median(strain[name], pieces, large))))
+    return largest
 
 
 def _results(strain: StrainMap) -> dict[str, Result]:

@@ -206,3 +206,9 @@ def test_bad_references():
         validate({"strain": {"reference": [0, 1, 0, 1], "reference_vectors": [[1, 0], [0, 1]]}})
     with pytest.raises(InputError, match="parallel"):
         validate({"strain": {"reference_vectors": [[1, 2], [2, 4]]}})
+
+
+def test_separate_grains_with_like_lattices_are_not_called_strain_in_silence():
+    steel = simulate("steel", scan_shape=(24, 32))
+    scan = run_stages(make_scan(steel.datacube()), "calibration", "strain")
+    assert any("taken for one grain" in text for text in scan.stages["strain"].warnings)
