@@ -71,7 +71,7 @@ class Session:
     def __init__(
         self, document: Document, library: Library, feed: Feed | None, file: Path | None
     ) -> None:
-        self._document, self._feed = document, feed
+        self._document = document
         self._viewer = Viewer(library, feed, file)
         self._screen, self._actions = Screen(self._viewer), Actions(self._viewer)
         self._orders: queue.SimpleQueue[list[Any] | None] = queue.SimpleQueue()
@@ -134,7 +134,7 @@ class Session:
     def _rest_seconds(self) -> float:
         """The longer the pipeline is busy the rarer the screens, so a burst costs little."""
         try:
-            busy = self._feed.state().busy_seconds if self._feed else 0.0
+            busy = feed.state().busy_seconds if (feed := self._viewer.feed) else 0.0
         except Exception:  # the update will meet it too, and tell the viewer
             return 0.0
         return min(3 * (busy - _BURST_SECONDS), _SLOWEST_SCREEN_SECONDS)
