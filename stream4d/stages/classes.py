@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stream4d.analysis.classes import Classification, bragg_features, classify
+from stream4d.analysis.classes import Classification, classify
 from stream4d.analysis.classes.features import smallest_class
 from stream4d.analysis.disks import bragg_vector_map
 from stream4d.analysis.glass.rings import LEAST_BRAGG_SHARE
@@ -10,6 +10,7 @@ from stream4d.model.batch import Batch
 from stream4d.model.data import DiffractionSlice, PointList, RealSlice
 from stream4d.model.findings import ClassCounts
 from stream4d.stages.glass.halo import glass_labels
+from stream4d.stages.reflections import reflections_of
 from stream4d.stages.scan import Scan, Skip
 from stream4d.stages.stage import Stage, StageOutput
 
@@ -87,16 +88,9 @@ def _bare_glasses(glass: np.ndarray, crystals: np.ndarray) -> np.ndarray:
 def _crystals(scan: Scan, glass: np.ndarray) -> Classification | None:
     if scan.peaks is None:
         return None
-    beam = scan.setup.beam
-    features = bragg_features(
-        scan.peaks,
-        origin=(scan["origin_x"], scan["origin_y"]) if "origin_x" in scan else beam.origin,
-        beam_radius=max(beam.radius or 0.0, 2.0),
-        kind=scan.settings.classes.features,
-    )
     largest = max(glass.size, scan.setup.bad_pixels.size)
     crystals = classify(
-        features,
+        reflections_of(scan),
         most=int(np.clip(_STACK_VALUES // largest, 8, 250)),
         crystalline=glass < 0 if scan.setup.survey.specimen.content == "disks" else None,
     )

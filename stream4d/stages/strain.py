@@ -4,9 +4,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
+from stream4d.analysis.classes import classify
 from stream4d.analysis.strain import refine
+from stream4d.analysis.strain.grains import Grains, divide_grains
 from stream4d.analysis.strain.lattice import MIN_FRACTION, LatticeMap, confirm_grains, map_lattices
 from stream4d.analysis.strain.refiner import Refiner
 from stream4d.analysis.strain.tensor import COMPONENTS, NoReference, StrainMap, map_strain
@@ -16,6 +17,7 @@ from stream4d.model.data import PointList, RealSlice, Result
 from stream4d.model.errors import InputError
 from stream4d.model.findings import StrainReference
 from stream4d.model.record import Figures
+from stream4d.stages.reflections import reflections_of
 from stream4d.stages.scan import Scan, Skip
 from stream4d.stages.stage import Stage, StageOutput
 
@@ -24,8 +26,6 @@ VECTOR_FIELDS = ("ax", "ay", "bx", "by")
 LATTICE_DTYPE = np.dtype(
     [("grain", "<i4"), ("positions", "<i8"), *((name, "<f8") for name in VECTOR_FIELDS)]
 )
-DOUBTFUL_STEP, LEAST_PIECE = 0.02, 9
-"""Unconnected regions of so many positions, whose lattices differ by more, may be two grains."""
 
 
 class Strain(Stage):
@@ -41,25 +41,27 @@ class Strain(Stage):
         file = settings.reference_file
         vectors = None if file is None else _vectors_of_file(file, scan)
         lattices, degree = _refine(scan, _find_grains(scan))
+        grains = divide_grains(lattices, classify(reflections_of(scan), most=None).labels)
         try:
-            strain = map_strain(lattices, scan.calibration, settings, vectors=vectors)
+            strain = map_strain(grains.lattices, scan.calibration, settings, vectors=vectors)
         except NoReference as problem:
             raise Skip(str(problem)) from None
-        _warn_of_limits(scan, strain)
+        _warn_of_limits(scan, strain, grains)
         given = ("reference", "reference_file", "reference_vectors")
-        findings = StrainReference(int(strain.shown.argmax()))
+        findings = StrainReference(int(strain.shown[grains.zeros].argmax()))
+        indexed = grains.labels >= 0
         values: Figures = {
-            "grains": len(strain.references),
+            "grains": len(grains.zeros),
             "reference": next((name for name in given if getattr(settings, name)), "median"),
             "reference_grain": findings.reference_grain,
             "direction_deg": settings.direction_deg,
-            "indexed_fraction": float((strain.labels >= 0).sum() / max(scan.usable.sum(), 1)),
-            "refined_fraction": float(np.sum(lattices.refined) / (strain.labels >= 0).sum()),
+            "indexed_fraction": float(indexed.sum() / max(scan.usable.sum(), 1)),
+            "refined_fraction": float(np.mean((lattices.refined & indexed)[indexed])),
             "median_error": float(np.nanmedian(strain["error"])),
         }
         if degree is not None:
             values["surface_degree"] = degree
-        return StageOutput(_results(strain), values, findings=findings)
+        return StageOutput(_results(strain, grains), values, findings=findings)
 
 
 def _check_region(scan: Scan) -> None:
@@ -166,16 +168,18 @@ def _plan(scan: Scan, lattices: LatticeMap) -> Refiner | None:
     return refiner
 
 
-def _warn_of_limits(scan: Scan, strain: StrainMap) -> None:
-    shown, masked = strain.shown.sum(), (~strain.shown).sum()
+def _warn_of_limits(scan: Scan, strain: StrainMap, grains: Grains) -> None:
+    shown, masked = strain.shown.sum(), (~strain.shown[grains.zeros]).sum()
     if shown > 1:
         scan.warn(f"each of {shown} grains is measured against its own median lattice")
     if masked:
         scan.warn(f"{masked} other grain(s) are masked: strain_per_grain holds their strain")
-    if (apart := _difference_of_pieces(strain)) > DOUBTFUL_STEP:
+    sharing = np.flatnonzero(((np.bincount(grains.zeros) > 1) & strain.shown)[grains.zeros])
+    if len(sharing):
         scan.warn(
-            f"separate regions whose lattices differ by {apart:.1%} are taken for one grain. If "
-            "not, that is no strain: lower strain.max_strain and strain.max_rotation_deg"
+            f"grains {', '.join(map(str, sharing))} are measured against a lattice that they share "
+            "with a like grain, as a layer is against its substrate. If they are unrelated, lower "
+            "strain.max_strain and strain.max_rotation_deg"
         )
     if scan.calibration.rotation_deg is None:
         scan.warn(
@@ -183,28 +187,18 @@ def _warn_of_limits(scan: Scan, strain: StrainMap) -> None:
         )
 
 
-def _difference_of_pieces(strain: StrainMap) -> float:
-    """The largest difference in strain or rotation between unconnected regions of one grain."""
-    largest = 0.0
-    for grain in np.flatnonzero(strain.shown):
-        pieces = ndimage.label(strain.labels == grain, np.ones((3, 3)))[0]
-        large = 1 + np.flatnonzero(np.bincount(pieces.ravel())[1:] >= LEAST_PIECE)
-        for name in ("exx", "eyy", "exy", "theta") if len(large) > 1 else ():
-            largest = max(largest, float(np.ptp(ndimage.median(strain[name], pieces, large))))
-    return largest
-
-
-def _results(strain: StrainMap) -> dict[str, Result]:
-    table = np.zeros(len(strain.references), LATTICE_DTYPE)
+def _results(strain: StrainMap, grains: Grains) -> dict[str, Result]:
+    table = np.zeros(len(grains.zeros), LATTICE_DTYPE)
     table["grain"] = np.arange(len(table))
-    table["positions"] = np.bincount(strain.labels[strain.labels >= 0], minlength=len(table))
-    for name, column in zip(VECTOR_FIELDS, strain.references.reshape(-1, 4).T, strict=True):
+    table["positions"] = np.bincount(grains.labels[grains.labels >= 0])
+    references = strain.references[grains.zeros].reshape(-1, 4)
+    for name, column in zip(VECTOR_FIELDS, references.T, strict=True):
         table[name] = column
     results: dict[str, Result] = {
         f"strain_{name}": RealSlice(strain[name], "rad" if name == "theta" else "") for name in MAPS
     }
     return results | {
-        "strain_grains": RealSlice(strain.labels),
+        "strain_grains": RealSlice(grains.labels),
         "strain_per_grain": RealSlice(strain.per_grain.astype(np.float32), labels=MAPS),
         "strain_lattices": PointList(table),
     }

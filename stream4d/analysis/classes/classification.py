@@ -159,7 +159,7 @@ def classify(
     features: BraggFeatures,
     *,
     count: int | None = None,
-    most: int = 250,
+    most: int | None = 250,
     crystalline: np.ndarray | None = None,
 ) -> Classification:
     """Sort the positions into crystals: seeded by co-occurrence, then refined by NMF.
@@ -172,7 +172,7 @@ def classify(
     count
         The number of classes. Default: one for each distinct crystal.
     most
-        Keep no more than this many, the largest.
+        Keep no more than this many, the largest. None keeps all.
     crystalline
         True on the positions that hold no glass. There, a region of one or two reflections is a
         crystal too, where in a glass it might be speckle.
@@ -190,7 +190,7 @@ def classify(
         result = _with_labels(
             result, neighbours.extended(result.labels.ravel(), crystalline.ravel())
         )
-    result = result._by_size(smallest_class(positions), max(most, count or 0))
+    result = result._by_size(smallest_class(positions), most and max(most, count or 0))
     return result if count is None or not len(result) else result.with_count(count)
 
 

@@ -179,7 +179,7 @@ def confirm_grains(
     firm = lattices.fits[..., kernel.EVIDENCE] >= FIRM_EVIDENCE
     candidates = peak_counts >= kernel.MIN_PEAKS
     alike, indexed, lit = (np.zeros(labels.shape, np.int8) for _ in range(3))
-    for here, there in _neighbours():
+    for here, there in neighbours():
         alike[here] += labels[here] == labels[there]
         indexed[here] += labels[there] >= 0
         lit[here] += peak_counts[there] > 0
@@ -192,7 +192,7 @@ def confirm_grains(
     sizes = total()
     # In a tiny scan of a polycrystal, single positions match lattices of their own by chance.
     crystalline = candidates.sum() if min_fraction else sizes.sum()
-    keep = sizes >= np.clip(crystalline // 8, 1, GRAIN_POSITIONS)
+    keep = sizes >= least_grain(crystalline)
     keep &= (2 * total(firm) >= sizes) | (5 * sizes >= candidates.sum())
     if candidates.sum() > 4 * GRAIN_POSITIONS:
         keep &= (sizes >= GRAIN_POSITIONS) & (total(alike) >= 0.45 * total(indexed))
@@ -206,6 +206,11 @@ def confirm_grains(
     renumbered = np.full(count + 1, -1, np.int32)
     renumbered[order] = np.arange(order.size)
     return LatticeMap(lattices.grains[order], renumbered[labels], lattices.fits)
+
+
+def least_grain(positions: int) -> int:
+    """The positions that a grain needs, in a scan with this many on crystals."""
+    return int(np.clip(positions // 8, 1, GRAIN_POSITIONS))
 
 
 def align(
@@ -233,7 +238,7 @@ def _limits(settings: StrainSettings) -> tuple[float, float]:
     return float(settings.max_strain), float(np.radians(settings.max_rotation_deg))
 
 
-def _neighbours() -> list[tuple[tuple[slice, slice], tuple[slice, slice]]]:
+def neighbours() -> list[tuple[tuple[slice, slice], tuple[slice, slice]]]:
     """Pairs of slices that set each position against the one above, below, left and right."""
     every, head, tail = slice(None), slice(None, -1), slice(1, None)
     pairs = [((head, every), (tail, every)), ((every, head), (every, tail))]

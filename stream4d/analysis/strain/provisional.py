@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stream4d.analysis.classes import bragg_features, classify
+from stream4d.analysis.strain.grains import divide_grains
 from stream4d.analysis.strain.lattice import LatticeMap, Origin, confirm_grains, map_lattices
 from stream4d.analysis.strain.tensor import NoReference, StrainMap, map_strain
 from stream4d.model.calibration import Calibration
@@ -53,6 +55,9 @@ def provisional_strain(
     confirmed = confirm_grains(lattices, counts)
     if not len(confirmed.grains):
         return ProvisionalStrain(None, lattices, seen)
+    if len(confirmed.grains) > 1:  # A lone lattice is no polycrystal's, so it has one zero.
+        features = bragg_features(peaks, origin=origin, beam_radius=radius)
+        confirmed = divide_grains(confirmed, classify(features, most=None).labels).lattices
     try:
         strain = map_strain(confirmed, calibration, settings)
     except NoReference:
