@@ -6,17 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from stream4d.analysis.classes import classify
-from stream4d.analysis.strain import refine
 from stream4d.analysis.strain.grains import Grains, divide_grains
 from stream4d.analysis.strain.lattice import MIN_FRACTION, LatticeMap, confirm_grains, map_lattices
-from stream4d.analysis.strain.refiner import Refiner
 from stream4d.analysis.strain.tensor import COMPONENTS, NoReference, StrainMap, map_strain
 from stream4d.formats.results import Results
-from stream4d.model.batch import Batch
 from stream4d.model.data import PointList, RealSlice, Result
 from stream4d.model.errors import InputError
 from stream4d.model.findings import StrainReference
 from stream4d.model.record import Figures
+from stream4d.stages.lattices import plan_refiner, refined_lattices
 from stream4d.stages.reflections import reflections_of
 from stream4d.stages.scan import Scan, Skip
 from stream4d.stages.stage import Stage, StageOutput
@@ -123,49 +121,20 @@ def _refine(scan: Scan, lattices: LatticeMap) -> tuple[LatticeMap, int | None]:
     """The lattices refined against the frames if that can be done, and the surface's degree."""
     if not scan.settings.strain.refine:
         return lattices, None
-    refiner = _plan(scan, lattices)
-    if refiner is None:
+    fallback = "so strain comes from the live peaks, which uneven disks can bias"
+    if scan.frames is None:
+        scan.warn(f"the frames were not kept, {fallback}: set record.raw=true")
         return lattices, None
-    labels, fits = lattices.labels.ravel(), lattices.fits.reshape(lattices.labels.size, -1)
-
-    def refine_batch(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-        positions = batch.positions
-        return positions, refiner.refine(batch.frames, labels[positions], fits[positions])
-
-    refined = refine.unrefined_copy(lattices)
-    for positions, rows in scan.map_frames(refine_batch, lattices.labels >= 0):
-        refine.merge_refined(refined, positions, rows)
-    refine.allow_for_peak_bias(refined, lattices)
-    indexed = np.count_nonzero(labels >= 0)
+    mask = scan.setup.hidden | scan["beamstop"] if "beamstop" in scan else scan.setup.hidden
+    refiner = plan_refiner(scan, lattices, mask)
+    if refiner is None:
+        scan.warn(f"the probe does not fit the disks, {fallback}: check probe.file")
+        return lattices, None
+    refined = refined_lattices(scan, lattices, refiner)
+    indexed = np.count_nonzero(lattices.labels >= 0)
     if (left := indexed - np.count_nonzero(refined.refined)) > 0.05 * indexed:
         scan.warn(f"{left} of {indexed} positions could not be refined and use the live peaks")
     return refined, refiner.degree
-
-
-def _plan(scan: Scan, lattices: LatticeMap) -> Refiner | None:
-    beam, mask = scan.setup.beam, scan.setup.hidden
-    fallback = "so strain comes from the live peaks, which uneven disks can bias"
-    sample = []
-    if scan.frames is not None:
-        where = refine.sample_positions(lattices)
-        sample = list(scan.map_frames(lambda batch: (batch.frames, batch.positions), where))
-    if not sample or beam.template is None or beam.radius is None:
-        scan.warn(f"the frames were not kept, {fallback}: set record.raw=true")
-        return None
-    frames, positions = (np.concatenate(parts) for parts in zip(*sample, strict=True))
-    mask = mask | scan["beamstop"] if "beamstop" in scan else mask
-    refiner = refine.plan_refinement(
-        frames,
-        positions,
-        lattices,
-        beam.template,
-        beam.radius,
-        mask,
-        saturation=beam.clip_level or beam.saturation,
-    )
-    if refiner is None:
-        scan.warn(f"the probe does not fit the disks, {fallback}: check probe.file")
-    return refiner
 
 
 def _warn_of_limits(scan: Scan, strain: StrainMap, grains: Grains) -> None:

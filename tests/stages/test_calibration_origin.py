@@ -222,3 +222,21 @@ def test_a_tilted_zone_axis_behind_a_beamstop_is_centred_on_its_beam(seed):
     scan = calibrated(noisy(repeated(light)))
     assert scan.stages["calibration"].values["beamstop"] == "found"
     assert origin_error(scan, origin.real, origin.imag) < 0.2
+
+
+@pytest.mark.parametrize("stopped", [False, True])
+def test_light_that_leans_one_way_in_every_disk_does_not_move_the_origin(stopped):
+    """As in a tilted, thick crystal. The lean changes smoothly, so it could pass for descan."""
+    shape, origin = (120, 132), 57.3 + 68.6j
+    places = (np.indices(shape).T @ [1, 1j]).T - origin
+    frames = np.zeros((8, 10, *shape)) + 12 / (1 + np.abs(places / 35) ** 2)
+    leans = np.linspace(0.8, 1.6, 8)[:, None] * np.exp(1j * np.linspace(0, 1, 10))
+    for n, spot in enumerate(lattice(24, 26j, 17, reach=56)):
+        slopes = (leans * np.exp(0.5j * np.sin(n)))[..., None, None]
+        lit = np.cos(np.pi / 4 * (1 - ((places - spot) * slopes).real / 5)) ** 2
+        frames += 300 * lit * disk(shape, ((spot + origin).real, (spot + origin).imag), 5)
+    if stopped:
+        frames[..., (np.abs(places) < 10) | ((places.real > 0) & (np.abs(places.imag) < 5))] = 0
+    scan = calibrated(noisy(frames))
+    assert scan.stages["calibration"].values["origin_source"] == "lattice"
+    assert origin_error(scan, origin.real, origin.imag) < 0.05

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import erfc
 
 import stream4d
 from stream4d.model.errors import InputError
@@ -9,6 +10,7 @@ from stream4d.model.settings.layers import validate
 from stream4d.stages.strain import Strain
 from stream4d_sim import Detector, simulate
 from support.bloch import Experiment
+from support.peak_lists import fraction_right, lattice
 from support.scans import make_scan, run_stages
 
 NAMES = ("strain_exx", "strain_eyy", "strain_exy", "strain_theta")
@@ -208,7 +210,41 @@ def test_bad_references():
         validate({"strain": {"reference_vectors": [[1, 2], [2, 4]]}})
 
 
-def test_separate_grains_with_like_lattices_are_not_called_strain_in_silence():
-    steel = simulate("steel", scan_shape=(24, 32))
-    scan = run_stages(make_scan(steel.datacube()), "calibration", "strain")
-    assert any("taken for one grain" in text for text in scan.stages["strain"].warnings)
+@pytest.mark.parametrize("seed", [0, 3])
+def test_the_grains_of_a_polycrystal_are_its_classes_and_their_likeness_is_no_strain(seed):
+    steel = simulate("steel", scan_shape=(32, 40), seed=seed)
+    scan = run_stages(make_scan(steel.datacube()), "strain", "classes")
+    grains, mapped = scan["strain_grains"], scan["strain_grains"] >= 0
+    assert mapped.mean() > 0.5
+    for others in (steel.truth["grains"], scan["class_labels"]):
+        assert fraction_right(grains[mapped], others[mapped]) > 0.98
+    *strain, _, error = scan["strain_per_grain"][:, mapped]
+    assert np.mean(np.abs(strain) > 0.005 + 3 * error) < 0.003
+
+
+def test_a_subgrain_is_a_grain_and_a_class_and_keeps_its_rotation():
+    theta = np.broadcast_to(np.radians(5) * (np.arange(12) >= 8), (8, 12))
+    specimen = simulate("crystal", scan_shape=(8, 12), strain={"theta": theta}, dose=1e6)
+    scan = run_stages(make_scan(specimen, {"calibration.rotation_deg": 0}), "strain", "classes")
+    assert np.array_equal(scan["strain_grains"], theta > 0)
+    assert np.array_equal(scan["class_labels"], theta > 0)
+    assert np.abs(scan["strain_theta"] - theta).max() < 1e-3
+    assert any("grains 0, 1 are measured" in text for text in scan.stages["strain"].warnings)
+
+
+def crescents(dark_side):
+    """A square lattice. In column 0 only a crescent of each diffracted disk is lit."""
+    x, y = np.indices((120, 132))
+    places, frames = x - 58.3 + 1j * (y - 67.6), np.full((5, 8, 120, 132), 1.0)
+    for spot in lattice(24, 26j, 17, reach=56):
+        disk = erfc((abs(places - spot) - 4) / 0.8) / 2
+        outwards = ((places - spot) * np.exp(-1j * np.angle(spot))).real / 4
+        for column, lean in enumerate([0.05, 1, 1.5, 2, 2, 3, 3, 4] if spot else [1e9] * 8):
+            lit = ((lean - dark_side * outwards).clip(0) / (lean + 1)) ** 2
+            frames[:, column] += 400 * disk * lit
+    return np.random.default_rng(0).poisson(frames).astype(np.uint16)
+
+
+@pytest.mark.parametrize("dark_side", [1, -1])
+def test_crescents_that_all_lean_one_way_are_no_strain(dark_side):
+    assert np.abs(maps(analysed(crescents(dark_side)))[:2]).max() < 0.005

@@ -29,7 +29,7 @@ EDGE_PIXELS = 30_000
 """About how many pixels of the best disks the probe's edge is measured on."""
 RADIUS_ERROR = 0.2
 """Pixels: how far from the disks' radius the one that is fitted to their edge may lie."""
-MALLOWS = 1.5
+MALLOWS = 1.2
 """A richer surface must change the strain by this many times the variance that it adds. The
 break-even is 2, but variance shows in the error and bias may not."""
 PERSISTENT = 8
@@ -74,16 +74,20 @@ class Sample:
     sites: np.ndarray
     spans: np.ndarray
 
-    def best_refiner(self, probe: np.ndarray, radius: float) -> Refiner | None:
+    def best_refiner(self, probe: np.ndarray, radius: float, *, rough: bool) -> Refiner | None:
         """None if no model fits, or the peaks line up clearly better than any."""
         measured, plain = template.fine_probes(probe, radius)
-        best = self.sharpened(self.attempt(plain, SMOOTH))
-        detailed = self.attempt(measured, SMOOTH)
-        best = detailed if detailed.error < CLEARLY_BETTER * best.error else best
-        best = self.evenly_lit(best, radius) or self.unevenly_lit(best, radius)
+        if rough:
+            best = self.attempt(measured, FRINGED)
+        else:
+            best = self.sharpened(self.attempt(plain, SMOOTH))
+            detailed = self.attempt(measured, SMOOTH)
+            best = detailed if detailed.error < CLEARLY_BETTER * best.error else best
+            best = self.evenly_lit(best, radius) or self.unevenly_lit(best, radius)
         if not best.error < max(2 * _typical_error(self.start), NEGLIGIBLE_ERROR):
             return None
-        return replace(best.refiner, sites=self.with_distortion(best))
+        typical = self.typical_bases(best) if best.refiner.degree else None
+        return replace(best.refiner, sites=self.with_distortion(best), typical=typical)
 
     def attempt(
         self, probe: np.ndarray, degree: int, blurred: float = CAMERA_BLUR, growth: float = 0.0
@@ -170,6 +174,13 @@ class Sample:
         scatter = normal[1, 1] / max(freedom, 1)
         growth = normal[0, 1] / (normal[0, 0] + scatter / RADIUS_ERROR**2 + 1e-30)
         return float(np.clip(growth, -RADIUS_ERROR, RADIUS_ERROR))
+
+    def typical_bases(self, trial: Trial) -> np.ndarray:
+        """Each grain's median basis. NaN if the sample holds none of it."""
+        bases = np.full((len(self.spans), 4), np.nan)
+        for grain in np.unique(self.labels[trial.held]):
+            bases[grain] = np.median(trial.fits[trial.held & (self.labels == grain), 2:6], axis=0)
+        return bases.reshape(-1, 2, 2)
 
     def with_distortion(self, trial: Trial) -> np.ndarray:
         """The sites, each moved by as much as its disk misses the lattice in frame after frame.

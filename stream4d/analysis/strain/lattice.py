@@ -22,6 +22,9 @@ FIRM_EVIDENCE = 20.0
 """The log-likelihood above which one pattern needs no support from its neighbours."""
 GRAIN_POSITIONS = 9
 LOOSE_ERROR = 0.005
+RIVAL_SHARE = 0.5
+"""Of the way to a rival model, by which the one in use may be wrong. A surface of twice the degree
+leaves less bias than it removes, and the share of the blur that is the camera's lies in 0 to 1."""
 PRIOR_FREEDOM = 12.0
 """How many degrees of freedom the scan's typical scatter counts for in one position's error."""
 
@@ -54,8 +57,9 @@ class LatticeMap:
 
     @property
     def rivals(self) -> np.ndarray:
-        """The bases again, under a plainer model of the light inside the disks."""
-        return self.bases + self.fits[..., kernel.RIVAL :].reshape(self.bases.shape)
+        """(rivals, rows, columns, 2, 2): the bases again, under other models of the disks."""
+        changes = self.fits[..., kernel.RIVAL :].reshape(*self.labels.shape, -1, 2, 2)
+        return self.bases + RIVAL_SHARE * np.moveaxis(changes, 2, 0)
 
     def errors(self) -> np.ndarray:
         """One standard deviation of a normal strain, from the disks' scatter about the lattice."""

@@ -9,7 +9,7 @@ from stream4d.analysis.probe.shapes import bin_unmasked
 from stream4d.analysis.probe.template import Probe, resized
 from stream4d.analysis.sampling import spread_mask
 from stream4d.analysis.strain.disk_model import Sample
-from stream4d.analysis.strain.lattice import LatticeMap
+from stream4d.analysis.strain.lattice import RIVAL_SHARE, LatticeMap
 from stream4d.analysis.strain.refiner import Refiner, lattice_sites, rescaled
 from stream4d.kernels.strain.lattice import FREEDOM, RIVAL
 
@@ -32,6 +32,7 @@ def plan_refinement(
     mask: np.ndarray | None = None,
     *,
     saturation: float | None = None,
+    rough: bool = False,
 ) -> Refiner | None:
     """Choose the disk model that lines the disks of some frames up best on their lattices.
 
@@ -45,6 +46,8 @@ def plan_refinement(
         True on the pixels to leave out.
     saturation
         The value at which the camera clips. Such pixels are left out too.
+    rough
+        Try one model alone, which is good enough for an origin but not for strain.
 
     Returns
     -------
@@ -61,8 +64,10 @@ def plan_refinement(
     sites, spans = lattice_sites(lattices.grains / binning, binned_mask.shape)
     sample = Sample(frames.astype(np.float32), labels, start, binned_mask, np.inf, sites, spans)
     # If too few disks are left without the clipped ones, their flat tops have to serve.
-    unclipped = saturation and replace(sample, saturation=saturation).best_refiner(probe, radius)
-    refiner = unclipped or sample.best_refiner(probe, radius)
+    unclipped = saturation and replace(sample, saturation=saturation).best_refiner(
+        probe, radius, rough=rough
+    )
+    refiner = unclipped or sample.best_refiner(probe, radius, rough=rough)
     return refiner and replace(refiner, binning=binning, mask=mask if binning > 1 else None)
 
 
@@ -108,7 +113,7 @@ def allow_for_peak_bias(refined: LatticeMap, unrefined: LatticeMap) -> None:
     left = (refined.labels >= 0) & ~done
     if done.any() and left.any():
         change = refined.fits[done, 2:6] - unrefined.fits[done, 2:6]
-        refined.fits[left, RIVAL:] = np.sqrt(np.mean(change**2, axis=0))
+        refined.fits[left, RIVAL : RIVAL + 4] = np.sqrt(np.mean(change**2, axis=0)) / RIVAL_SHARE
 
 
 def unrefined_copy(lattices: LatticeMap) -> LatticeMap:

@@ -6,11 +6,14 @@ import numpy as np
 
 from stream4d.analysis.probe.shapes import bin_unmasked
 from stream4d.kernels.strain import surface_fit as kernel
-from stream4d.kernels.strain.lattice import REACH
+from stream4d.kernels.strain.lattice import FREEDOM, REACH
 from stream4d.kernels.strain.tables import DiskTables, make_workspace
 
 MAX_SITES = 600
 """More reflections than this cost time, and add nothing to the precision."""
+FAR_START = 0.3
+"""Pixels. A basis this far from its grain's may have been caught by fringes."""
+_RETRIED_AT_ONCE = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,8 @@ class Refiner:
     binning, mask
         Large disks are fitted in frames binned by this much, without the pixels of `mask`. All
         else here is then in binned pixels.
+    typical
+        (grains, 2, 2): a second start for each grain's frames, if their disks are unevenly lit.
     """
 
     tables: DiskTables
@@ -37,6 +42,7 @@ class Refiner:
     spans: np.ndarray
     binning: int = 1
     mask: np.ndarray | None = None
+    typical: np.ndarray | None = None
 
     def refine(
         self,
@@ -53,6 +59,35 @@ class Refiner:
             frames = bin_unmasked(frames, self.mask, self.binning)[0]
             fits = replace(self, binning=1).refine(frames, labels, rescaled(fits, 1 / self.binning))
             return rescaled(fits, self.binning)
+        fits = self._fit(frames, labels, fits, disks)
+        if self.typical is not None:
+            starts = fits.copy()
+            starts[:, 2:6] = self.typical[labels].reshape(-1, 4)
+            far = np.flatnonzero(np.abs(starts[:, 2:6] - fits[:, 2:6]).max(axis=1) > FAR_START)
+            for first in range(0, len(far), _RETRIED_AT_ONCE):
+                some = far[first : first + _RETRIED_AT_ONCE]
+                fits[some] = self._better(frames[some], labels[some], fits[some], starts[some])
+        return fits
+
+    def _better(
+        self, frames: np.ndarray, labels: np.ndarray, fits: np.ndarray, starts: np.ndarray
+    ) -> np.ndarray:
+        """The fits from `fits` or from `starts`, whichever leave less of the disks unexplained.
+
+        Near an extinction each disk is a crescent, and all lie on the same side. Their peaks form
+        a lattice that is some percent off, and a fit that starts there stays there.
+        """
+        old, new = self.disk_table(len(fits)), self.disk_table(len(fits))
+        fits = self._fit(frames, labels, fits, old)
+        others = self._fit(frames, labels, starts, new)
+        both = (old[..., kernel.XX] > 0) & (new[..., kernel.XX] > 0)
+        gain = np.sum(old[..., kernel.MISFIT] - new[..., kernel.MISFIT], axis=1, where=both)
+        better = (others[:, FREEDOM] > 0) & (gain > 0)
+        return np.where(better[:, None], others, fits)
+
+    def _fit(
+        self, frames: np.ndarray, labels: np.ndarray, fits: np.ndarray, disks: np.ndarray | None
+    ) -> np.ndarray:
         fits = np.array(fits, np.float32, order="C")
         counts, floats = np.empty(0, np.uint16), np.empty(0, np.float32)
         if frames.dtype in (np.uint8, np.uint16):

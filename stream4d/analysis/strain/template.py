@@ -90,10 +90,11 @@ def tabulate(probe: np.ndarray, degree: int, blurred: float) -> DiskTables:
         np.ascontiguousarray(pixels, np.int32),
         aligned(table.round(6)),
         aligned(terms),
-        aligned(term_slopes * (blurred * edge_variance / outer)),
+        aligned(term_slopes * (edge_variance / outer)),
         aligned(np.linalg.inv(np.linalg.cholesky(gram))),
         extent,
         float(rim),
+        blurred=float(blurred),
     )
 
 
@@ -130,7 +131,8 @@ def sharpen(
         x, y = (disks[:, 1:3] + h * disks[:, 3:5] + k * disks[:, 5:7]).T[:, :, None]
         root *= ((rows - x) ** 2 + (cols - y) ** 2 > tables.rim**2) | (h == k == 0)
     design = _design(shape, tables.terms)
-    design -= shape[:, 1:2] * tables.smear[::2] + shape[:, 2:3] * tables.smear[1::2]
+    smear = tables.blurred * tables.smear
+    design -= shape[:, 1:2] * smear[::2] + shape[:, 2:3] * smear[1::2]
     design *= root[:, None]
     coefficients = _regress(design, (data * root)[:, None])[:, 0]
     surface = coefficients[:, PLANE:] @ tables.terms[PLANE:]

@@ -113,8 +113,10 @@ def map_strain(
         raise NoReference("the scan holds no grain")
     if vectors is None:
         vectors = _given_vectors(settings, calibration)
-    labels, bases, errors = lattices.labels, lattices.bases.reshape(-1, 2, 2), lattices.errors()
-    rivals = lattices.rivals.reshape(-1, 2, 2)
+    labels, errors = lattices.labels, lattices.errors()
+    # Uneven light moves the disks as strain does, and so leaves no scatter. The whole map is made
+    # again with each rival model, its reference too, to see how much hangs on the model.
+    models = np.concatenate([[lattices.bases], lattices.rivals]).reshape(-1, labels.size, 2, 2)
     referenced, given, region = None, None, None
     if vectors is not None:
         referenced, given = _grain_of_vectors(lattices.grains, vectors, settings)
@@ -125,27 +127,20 @@ def map_strain(
     order = np.argsort(labels.ravel(), kind="stable")
     edges = np.searchsorted(labels.ravel()[order], np.arange(len(references) + 1))
     for grain, members in enumerate(np.split(order, edges)[1:-1]):
-        own, error = bases[members] @ to_axes, errors.flat[members]
-        rival = rivals[members] @ to_axes
+        own, error = models[:, members] @ to_axes, errors.flat[members]
         if grain == referenced and given is not None:
-            reference = rival_reference = given @ to_axes
-            variance = 0.0
+            zeros, variance = [given @ to_axes] * len(own), 0.0
         elif grain == referenced and region is not None:
-            reference, rival_reference = (
-                _region_basis(each[region] @ to_axes, errors.flat[region])
-                for each in (bases, rivals)
-            )
+            zeros = [_region_basis(each[region] @ to_axes, errors.flat[region]) for each in models]
             variance = 1 / np.sum(1 / (errors.flat[region] ** 2 + 1e-18))
         else:
-            reference, rival_reference, variance = median_basis(own), median_basis(rival), None
-        maps[:4, members] = strain = strain_between(own, reference)
+            zeros, variance = list(map(median_basis, own)), None
+        strain, *rivals = map(strain_between, own, zeros)
         if variance is None:  # A median averages only the positions that lie within noise of it.
             variance = np.mean(error**2) / max(np.sum(np.abs(strain[:2]) < error) / 2, 2)
-        # Uneven light moves the disks as strain does, and so leaves no scatter. The whole map is
-        # made again with the rival model, its reference too, to see how much hangs on the model.
-        disagreement = strain_between(rival, rival_reference)[:2] - strain[:2]
-        maps[4, members] = np.sqrt(error**2 + variance + np.mean(disagreement**2, axis=0))
-        references[grain] = reference @ np.linalg.inv(to_axes)
+        variance += sum(np.mean((rival - strain)[:2] ** 2, axis=0) for rival in rivals)
+        maps[:4, members], maps[4, members] = strain, np.sqrt(error**2 + variance)
+        references[grain] = zeros[0] @ np.linalg.inv(to_axes)
     shown = _shown(np.diff(edges), referenced)
     return StrainMap(maps.reshape(5, *labels.shape), labels, references, shown)
 

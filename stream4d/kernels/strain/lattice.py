@@ -13,8 +13,9 @@ Lattice = tuple[float, float, float, float, float, float]
 
 # Columns of a row of fits, after the six of the lattice.
 VARIANCE, CHI2, FREEDOM, EVIDENCE, REACH = 6, 7, 8, 9, 10
-RIVAL, FIT_COLUMNS = 11, 15
-"""Four columns: how the basis changes under a plainer model of the disks. Zero for peaks."""
+RIVAL, RIVALS = 11, 2
+"""Four columns each: how the basis changes under other models of the disks. Zero for peaks."""
+FIT_COLUMNS = RIVAL + 4 * RIVALS
 
 MIN_PEAKS = 4
 MIN_SHARE = 0.55

@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 
 from stream4d.kernels.lanes import LANES, load, spread, store, total
-from stream4d.kernels.strain.lattice import CHI2, FREEDOM, REACH, RIVAL, VARIANCE
+from stream4d.kernels.strain.lattice import CHI2, FREEDOM, REACH, RIVAL, RIVALS, VARIANCE
 from stream4d.kernels.strain.tables import PHASES, PLANE, DiskTables, Workspace
 
 Frames = tuple[np.ndarray, np.ndarray]
@@ -19,10 +19,12 @@ Frames = tuple[np.ndarray, np.ndarray]
 # Columns of the table of disks: where it was linearised, where it is, 1/covariance, its weight in
 # the lattice, its height, and the variance of its light, less noise, over that height squared.
 AT_X, AT_Y, X, Y, XX, XY, YY, WEIGHT, HEIGHT, UNEVEN = range(10)
-# How far it moves under a surface of half the degree, and for each pixel that its radius exceeds
-# the probe's; and how many of its pixels are saturated.
-PLAINER_X, PLAINER_Y, GROWN_X, GROWN_Y, SATURATED = range(10, 15)
-DISK_COLUMNS = 15
+# How far it moves under a surface of half the degree, for each unit by which `tables.blurred` is
+# too large, and for each pixel that its radius exceeds the probe's.
+PLAINER_X, PLAINER_Y, BLURRED_X, BLURRED_Y, GROWN_X, GROWN_Y = range(10, 16)
+# How many of its pixels are saturated, and the log variance of what the model leaves unexplained.
+SATURATED, MISFIT = 16, 17
+DISK_COLUMNS = 18
 
 MIN_SIGNIFICANCE = 4.0
 SIGNAL_PER_TERM = 1.3
@@ -36,6 +38,8 @@ ROUNDS = 8
 PILOT_TERMS, PILOT_FREEDOM, CLEAR_MOVE = PLANE + 6, 20, 30.0
 POSITION_FLOOR, UNEVEN_FLOOR = 0.005, 0.02
 """Pixels. No disk is trusted to better than these: any disk, and one whose light varies by 100%."""
+KEPT_CHI2 = 0.79
+"""The share of the χ² of normal errors that is left once outliers are weighted down."""
 # Rows of the workspace's images.
 DATA, KEPT, SURFACE, RESIDUAL, SCRATCH, ROOT = range(6)
 
@@ -195,22 +199,25 @@ def _weigh(probe: np.ndarray, height: float, floor: float, images: np.ndarray) -
 def _fill_columns(
     probe: np.ndarray, count: int, height: float, tables: DiskTables, work: Workspace
 ) -> None:
-    """The weighted design: `count` terms, the shifts along x and y, the residual, and growth."""
+    """The weighted design: `count` terms, the shifts in x and y, the residual, growth and blur."""
     images, columns, terms, smear = work.images, work.columns, tables.terms, tables.smear
-    n, scale, minus = terms.shape[1], spread(1 / height, images), spread(-1.0, images)
+    n, scale = terms.shape[1], spread(1 / height, images)
+    share, minus_share = spread(tables.blurred, images), spread(-tables.blurred, images)
     for i in range(0, n, LANES):
         root, surface = load(images, ROOT * n + i), scale * load(images, SURFACE * n + i)
         lit, residual = root * load(probe, i), root * load(images, RESIDUAL * n + i)
         along_x, along_y = root * load(probe, n + i), root * load(probe, 2 * n + i)
+        smeared = spread(0.0, images)
         for j in range(PLANE):
             store(columns, j * n + i, root * load(terms, j * n + i))
         for j in range(PLANE, count):
             lost = along_x * load(smear, 2 * j * n + i) + along_y * load(smear, (2 * j + 1) * n + i)
-            store(columns, j * n + i, lit * load(terms, j * n + i) + minus * lost)
-            residual += spread(work.sums[1, j], images) * lost
+            store(columns, j * n + i, lit * load(terms, j * n + i) + minus_share * lost)
+            smeared += spread(work.sums[1, j], images) * lost
         store(columns, count * n + i, surface * along_x)
         store(columns, (count + 1) * n + i, surface * along_y)
-        store(columns, (count + 2) * n + i, scale * residual)
+        store(columns, (count + 2) * n + i, scale * (residual + share * smeared))
+        store(columns, (count + 4) * n + i, scale * smeared)
     for i in range(n):
         columns[count + 3, i] = math.copysign(
             np.sqrt(columns[count, i] ** 2 + columns[count + 1, i] ** 2), images[SURFACE, i]
@@ -285,13 +292,13 @@ def _measure(
     _weigh(probe, height, 0.03 + 2 / significance, images)
 
     _fill_columns(probe, count, height, tables, work)
-    _gram(work.columns, count + 4, gram)
+    _gram(work.columns, count + 5, gram)
     # The terms come by rising degree, so the fit with a plainer surface lies on the way.
     half = int(math.sqrt(2 * (count - PLANE)) - 1) // 2
     plainer = PLANE + (half + 1) * (half + 2) // 2
-    _eliminate(gram, 0, plainer, count + 4)
+    _eliminate(gram, 0, plainer, count + 5)
     plainer_x, plainer_y = _shift(gram, count, count + 2)
-    _eliminate(gram, plainer, count, count + 4)
+    _eliminate(gram, plainer, count, count + 5)
     xx, xy, yy = gram[count, count], gram[count, count + 1], gram[count + 1, count + 1]
     det = xx * yy - xy * xy
     if xx > 0 and det > 1e-6 * xx * yy:
@@ -301,6 +308,8 @@ def _measure(
         disk[PLAINER_X], disk[PLAINER_Y] = plainer_x - dx, plainer_y - dy
         disk[GROWN_X], disk[GROWN_Y] = _shift(gram, count, count + 3)
         dx, dy = dx - tables.growth * disk[GROWN_X], dy - tables.growth * disk[GROWN_Y]
+        disk[BLURRED_X], disk[BLURRED_Y] = _shift(gram, count, count + 4)
+        disk[MISFIT] = math.log(max(misfit, 1e-9) * height**2 / _dot(images, ROOT, images, ROOT, n))
         noise = max(misfit, 1e-9) / (pixels - count - 2)
         uneven = 0.0
         for j in range(PLANE + 1, count):
@@ -373,24 +382,25 @@ def _fit_lattice(
     variance = by * by * normal[2, 2] - 2 * by * ay * normal[2, 4] + ay * ay * normal[4, 4]
     variance += bx * bx * normal[3, 3] - 2 * bx * ax * normal[3, 5] + ax * ax * normal[5, 5]
     fit[VARIANCE] = 0.5 * variance / (ax * by - ay * bx) ** 2
-    fit[CHI2], fit[FREEDOM] = max(normal[6, 6], 0.0), 2 * count - 6
+    fit[CHI2], fit[FREEDOM] = max(normal[6, 6], 0.0) / KEPT_CHI2, 2 * count - 6
     return max(gained, 0.0) / scatter
 
 
 @njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
-def _store_rival(
+def _store_rivals(
     sites: np.ndarray, disks: np.ndarray, covariance: np.ndarray, fit: np.ndarray
 ) -> None:
-    """The change of the basis if each disk lay where the plainer surface puts it."""
+    """The change of the basis if each disk lay where each other model puts it."""
     fit[RIVAL:] = 0.0
     for i in range(len(sites)):
-        if disks[i, XX] > 0:
-            dx, dy = disks[i, WEIGHT] * disks[i, PLAINER_X], disks[i, WEIGHT] * disks[i, PLAINER_Y]
+        for rival in range(RIVALS if disks[i, XX] > 0 else 0):
+            dx, dy = disks[i, PLAINER_X + 2 * rival], disks[i, PLAINER_Y + 2 * rival]
             pull = disks[i, XX] * dx + disks[i, XY] * dy, disks[i, XY] * dx + disks[i, YY] * dy
             index = 1.0, sites[i, 0], sites[i, 1]
             for p in range(4):
                 for q in range(6):
-                    fit[RIVAL + p] += covariance[2 + p, q] * index[q // 2] * pull[q % 2]
+                    change = covariance[2 + p, q] * index[q // 2] * pull[q % 2]
+                    fit[RIVAL + 4 * rival + p] += disks[i, WEIGHT] * change
 
 
 @njit(nogil=True, cache=True, error_model="numpy", _nrt=False)
@@ -458,6 +468,6 @@ def refine_frames(
         for i in range(6):
             fit[i] = lattice[i]
         if moved >= 0:
-            _store_rival(own, table, work.normal, fit)
+            _store_rivals(own, table, work.normal, fit)
         else:
             fit[FREEDOM] = 0.0

@@ -25,8 +25,8 @@ class DiskTables(NamedTuple):
     terms
         (PLANE + k, n) float32: the background's terms, then the surface's, by rising degree.
     smear
-        (2 (PLANE + k), n) float32: each term's slope along x and y, times the variance of the blur
-        that follows the specimen. Blurring probe × surface adds variance × ∇probe · ∇surface.
+        (2 (PLANE + k), n) float32: each term's slope along x and y, times the variance of the edge.
+        Blurring probe × surface adds variance × ∇probe · ∇surface.
     whitening
         (PHASES², PLANE + k, PLANE + k): the inverse Cholesky factor of the unweighted fit.
     extent, rim
@@ -35,6 +35,8 @@ class DiskTables(NamedTuple):
         Pixels at or above this value are left out.
     growth
         Pixels by which the disks' radius exceeds the probe's.
+    blurred
+        The share of the edge's variance that arises after the specimen, and so blurs the surface.
     """
 
     pixels: np.ndarray
@@ -46,6 +48,7 @@ class DiskTables(NamedTuple):
     rim: float
     saturation: float = np.inf
     growth: float = 0.0
+    blurred: float = 0.0
 
 
 class Workspace(NamedTuple):
@@ -64,7 +67,7 @@ class Workspace(NamedTuple):
 def make_workspace(tables: DiskTables, frame_width: int) -> Workspace:
     """What `refine_frames` needs for these tables."""
     count, n = tables.terms.shape
-    size = -(-(count + 7) // LANES) * LANES
+    size = -(-(count + 8) // LANES) * LANES
     rows, cols = tables.pixels + tables.extent
     return Workspace(
         aligned(np.zeros((6, n))),

@@ -1,7 +1,7 @@
 """The beamstop, and the origin at every position."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,17 +17,20 @@ from stream4d.analysis.calibration import (
 from stream4d.analysis.calibration.surface import SHAPES, fit_surface
 from stream4d.analysis.polar import pixel_radii
 from stream4d.analysis.sampling import spread_mask
+from stream4d.analysis.strain.lattice import FIRM_EVIDENCE, map_lattices
 from stream4d.engine.survey import given_beamstop
+from stream4d.kernels.strain.lattice import EVIDENCE, MIN_PEAKS
 from stream4d.model.batch import Batch
+from stream4d.stages.lattices import plan_refiner, refined_lattices
 from stream4d.stages.scan import Scan
 
 MAX_PAIRED_POSITIONS = 4096
+MAX_LATTICE_POSITIONS = 256
 MAX_FRAMES_READ = 2048
 EDGE_PIXELS = 2**25
 SYMMETRY_PIXELS = 2**21
-FRINGED_PX, STEADIER = 0.1, 0.7
-"""A direct beam that scatters by this much may be following the fringes in its disk. Friedel pairs
-average those out, and are used if they scatter less by this factor."""
+FRINGED_PX = 0.05
+"""An origin that misses the lattice by this much has followed the fringes in the disks."""
 UNSURE_PX = 0.5
 """An origin that may be off by this much would visibly move a detector or a halo's centre."""
 
@@ -103,18 +106,38 @@ def locate_origin(scan: Scan, stop: Beamstop) -> Origin:
         source = "mean pattern"
         if scan.usable.size > 1:
             scan.warn("the origin could not be measured position by position: descan is not undone")
-    if source == "direct beam" and fit.scatter > FRINGED_PX:
-        pairs = _from_pairs(
-            scan, stop, start, crystal=scan.setup.survey.specimen.content == "disks"
-        )
-        rival = None if pairs is None else fit_surface(pairs, degree=degree)
-        if pairs is not None and rival and _is_steadier(pairs, rival, measured, fit):
-            fit, measured, source = rival, pairs, "Friedel pairs"
-            if degree is None and not fit.degree:  # What hides the descan is fringes, not a field.
-                fit = fit_surface(pairs, degree=1)
-            _warn_of_fringes(scan, measured, fit)
+    if (points := _from_lattice(scan, stop, fit, measured)) is not None:
+        fit, measured, source = fit_surface(points, degree=degree), points, "lattice"
+        if degree is None and not fit.degree:  # What hides the descan is fringes, not a field.
+            fit = fit_surface(points, degree=1)
+        _warn_of_fringes(scan, measured, fit)
     row, col = fit.values[:, scan.usable].mean(axis=1)
     return Origin(fit, measured, (float(row), float(col)), source)
+
+
+def _from_lattice(
+    scan: Scan, stop: Beamstop, surface: Surface, measured: np.ndarray
+) -> np.ndarray | None:
+    """The lattice point nearest a first fit, if peaks follow the fringes in their disks.
+
+    Positions without a crystal have no fringes, and keep what was `measured`.
+    """
+    radius, where = scan.setup.beam.radius, spread_mask(scan.usable, MAX_LATTICE_POSITIONS)
+    if scan.peaks is None or radius is None:
+        return None
+    lattices = map_lattices(scan.peaks, (surface.values[0], surface.values[1]), radius, where=where)
+    firm = (lattices.labels >= 0) & (lattices.fits[..., EVIDENCE] >= FIRM_EVIDENCE)
+    if firm.sum() < where.sum() / 4:
+        return None
+    lattices = replace(lattices, labels=np.where(firm, lattices.labels, -1))
+    refiner = plan_refiner(scan, lattices, stop.mask | scan.setup.hidden, rough=True)
+    if refiner is not None:
+        lattices = refined_lattices(scan, lattices, refiner)
+    points = np.moveaxis(lattices.fits[..., :2], -1, 0)
+    if np.median(np.hypot(*(points - surface.values)[:, firm])) < FRINGED_PX:
+        return None
+    bare = np.where(where & (scan.peaks.counts < MIN_PEAKS), measured, np.nan)
+    return np.where(firm, points, bare)
 
 
 def _warn_of_fringes(scan: Scan, measured: np.ndarray, fit: Surface) -> None:
@@ -126,12 +149,6 @@ def _warn_of_fringes(scan: Scan, measured: np.ndarray, fit: Surface) -> None:
             f"the disks are unevenly lit, as in a thick or bent crystal, so the origin may be off "
             f"by about {common:.1f} px. Precession evens them out"
         )
-
-
-def _is_steadier(pairs: np.ndarray, rival: Surface, measured: np.ndarray, fit: Surface) -> bool:
-    """A field's domains would show in both, so steps in the direct beam alone are its fringes'."""
-    misses = [np.nanmean(np.hypot(*left)) for left in (pairs - rival.values, measured - fit.values)]
-    return bool(misses[0] < STEADIER * misses[1]) or (fit.stepped and not rival.stepped)
 
 
 def _enough(measured: np.ndarray, tried: np.ndarray) -> bool:
@@ -146,9 +163,7 @@ def _from_peaks(scan: Scan, stop: Beamstop, start: tuple[float, float]) -> np.nd
     return measured if _enough(measured, scan.usable) else None
 
 
-def _from_pairs(
-    scan: Scan, stop: Beamstop, start: tuple[float, float], *, crystal: bool = False
-) -> np.ndarray | None:
+def _from_pairs(scan: Scan, stop: Beamstop, start: tuple[float, float]) -> np.ndarray | None:
     if scan.peaks is None:
         return None
     radius, where = scan.setup.beam.radius or 2.0, spread_mask(scan.usable, MAX_PAIRED_POSITIONS)
@@ -159,7 +174,7 @@ def _from_pairs(
     if not _enough(measured, where):
         return None
     # Maxima on a halo pair up by chance, anywhere within the tolerance.
-    return measured if crystal or fit_surface(measured).scatter < 0.1 * tolerance else None
+    return measured if fit_surface(measured).scatter < 0.1 * tolerance else None
 
 
 def _from_symmetry(scan: Scan, stop: Beamstop, start: tuple[float, float]) -> np.ndarray | None:
