@@ -53,7 +53,7 @@ def divide_grains(lattices: LatticeMap, classes: np.ndarray) -> Grains:
     family = np.array([lattices.labels.flat[own[0]] for own in members], int)
     bases = np.array([median_basis(lattices.bases.reshape(-1, 2, 2)[own]) for own in members])
     class_sizes, class_family = _classes_by_lattice(classes, lattices.labels)
-    least = least_grain(np.count_nonzero(parts >= 0))
+    least = least_grain(sum(map(len, members)))
 
     grain_of, zero_of = np.full((2, len(members) + 1), -1, np.int32)
     for part, own in enumerate(members):
