@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from stream4d.analysis.sampling import strips
 from stream4d.kernels.apertures import Aperture, covers, sum_aperture
 from stream4d.model.correction import Correction
 from stream4d.model.errors import InputError
@@ -69,8 +70,12 @@ def shape_mask(
 ) -> np.ndarray:
     """True on the pixels whose centres are inside. `origin` serves if it has no `center`."""
     x, y = detector.center or origin
-    rows, cols = np.ogrid[: frame_shape[0], : frame_shape[1]]
-    return np.asarray(covers(_aperture(detector), rows - float(x), cols - float(y)))
+    rows, cols = np.arange(frame_shape[0])[:, None] - float(x), np.arange(frame_shape[1]) - float(y)
+    aperture, mask = _aperture(detector), np.zeros(frame_shape, bool)
+    for strip in strips(frame_shape):
+        if np.abs(rows[strip]).min() <= aperture.half_rows:
+            mask[strip] = covers(aperture, rows[strip], cols)
+    return mask
 
 
 def moving_image(frames: np.ndarray, detector: Shape, centers: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ edge is cut into sectors, each with its own height, lighting slope and backgroun
 edge's displacement is common to them.
 """
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -143,9 +144,12 @@ class DiskEdge:
         """The weights that give the first two terms of each sector, when `count` are fitted."""
         terms, ends = self._terms[..., :count], self._band[1]
         weighted = terms / (terms[..., :1] + NOISE_FLOOR)
-        normal = np.add.reduceat(weighted[..., None] * terms[..., None, :], ends[:-1], axis=1)
-        inverse = np.linalg.inv(normal + 1e-9 * np.eye(count))[:, :, :2]
-        return np.einsum("fpij,fpj->fip", np.repeat(inverse, np.diff(ends), axis=1), weighted)
+        filters = []
+        for first, last in itertools.pairwise(ends):
+            sector = weighted[:, first:last].mT
+            inverse = np.linalg.inv(sector @ terms[:, first:last] + 1e-9 * np.eye(count))
+            filters.append(inverse[:, :2] @ sector)
+        return np.concatenate(filters, axis=2)
 
 
 def fit_disk_edge(

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from stream4d.analysis.sampling import strips
 from stream4d.model.errors import InputError
 
 Origin = tuple[float, float]
@@ -104,17 +105,18 @@ def radial_profile(
     """
     seen = _seen(image, mask)
     radii = _ring_radii(image.shape, origin, matrix, step, max_radius)
-    place = pixel_radii(image.shape, origin, matrix=matrix)[seen] / radii[1]
-    inner = place.astype(np.intp)
-    outer_share = place - inner
-
-    def gather(values: np.ndarray | float) -> np.ndarray:
-        size = radii.size
-        lower = np.bincount(inner, values * (1 - outer_share), size)[:size]
-        return lower + np.bincount(inner + 1, values * outer_share, size)[:size]
-
-    pixels = gather(1.0)
-    return RadialProfile(radii, _ratio(gather(image[seen]), pixels, pixels > 1e-9), pixels)
+    pixels, light = sums = np.zeros((2, radii.size))
+    for rows in strips(image.shape):
+        within = seen[rows]
+        place = pixel_radii(within.shape, (origin[0] - rows.start, origin[1]), matrix=matrix)[
+            within
+        ]
+        outer_share, inner = np.modf(place / radii[1])
+        inner = inner.astype(np.intp)
+        for total, values in zip(sums, (1.0, image[rows][within]), strict=True):
+            total += np.bincount(inner, values * (1 - outer_share), radii.size)[: radii.size]
+            total += np.bincount(inner + 1, values * outer_share, radii.size)[: radii.size]
+    return RadialProfile(radii, _ratio(light, pixels, pixels > 1e-9), pixels)
 
 
 def _offsets(

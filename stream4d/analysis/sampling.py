@@ -6,6 +6,8 @@ import numpy as np
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
+_STRIP_PIXELS = 2**16
+
 
 def spread(positions: np.ndarray, count: int, *, run: int = 1) -> np.ndarray:
     """At most `count` of the positions, in order: `run` in a row from each of equal stretches.
@@ -43,3 +45,9 @@ def without_copies(frames: np.ndarray) -> np.ndarray:
     if len(firsts):
         return frames[np.column_stack([firsts, firsts + 1]).ravel()]
     return frames[np.logical_not([False, *copies])]
+
+
+def strips(shape: tuple[int, ...]) -> list[slice]:
+    """The rows of an image, a few at a time, so that what is worked out for them stays in cache."""
+    step = max(_STRIP_PIXELS // shape[1], 1)
+    return [slice(top, top + step) for top in range(0, shape[0], step)]

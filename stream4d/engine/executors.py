@@ -30,7 +30,8 @@ def thread_count(workers: int | None) -> int:
 
 def split(positions: np.ndarray, position_bytes: int, block_bytes: int) -> list[np.ndarray]:
     """Blocks of positions whose frames take about `block_bytes`."""
-    length = max(1, min(block_bytes // position_bytes, 16384))
+    # A task's running images are as large as a dozen frames, so large frames go in fours.
+    length = max(1, min(block_bytes // position_bytes, 16384), min(4, 2**27 // position_bytes))
     return [positions[first : first + length] for first in range(0, len(positions), length)]
 
 

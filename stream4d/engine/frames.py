@@ -1,5 +1,7 @@
 """Corrected frames for any positions, from a recording or from the file being analysed."""
 
+import math
+import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -18,12 +20,15 @@ from stream4d.formats.scans import open_scan
 from stream4d.model.batch import Batch, Points
 from stream4d.model.correction import Correction
 from stream4d.model.data import PointListArray, Result
+from stream4d.model.errors import InputError
 from stream4d.model.events import StoredScan, missing_frames
 from stream4d.model.layout import Layout, runs
 from stream4d.model.settings.scan import ScanSettings
 from stream4d.model.setup import Setup
 
 T = TypeVar("T")
+
+_INFLATING_SECONDS = 1e-9  # For a byte, at best. A file that is quicker has nothing to beat.
 
 
 class SlotSource(Protocol):
@@ -54,6 +59,30 @@ class StoredSlots:
         indices = self.layout.stream_indices(np.arange(self.layout.slot_count))
         held = indices < (self.scan.start.frame_count or 0)
         return held & ~np.isin(indices, missing_frames(self.scan))
+
+
+class QuickerOf:
+    """The same frames in two places, read from whichever has lately been quicker.
+
+    A plain file beats the compressed copy of it while it is cached or on a fast disk.
+    """
+
+    def __init__(self, original: SlotSource, copy: SlotSource) -> None:
+        self._original, self._copy = original, copy
+        self._original_seconds = self._copy_seconds = 0.0  # for a byte; zero until tried
+
+    def read(self, slots: np.ndarray) -> np.ndarray:
+        began = time.perf_counter()
+        if self._original_seconds <= max(self._copy_seconds, _INFLATING_SECONDS):
+            try:
+                frames = self._original.read(slots)
+                self._original_seconds = (time.perf_counter() - began) / frames.nbytes
+                return frames
+            except (OSError, InputError):
+                self._original_seconds = math.inf
+        frames = self._copy.read(slots)
+        self._copy_seconds = (time.perf_counter() - began) / frames.nbytes
+        return frames
 
 
 def has_raw_frames(results: Results) -> bool:

@@ -15,7 +15,7 @@ from stream4d.model.settings import Settings
 from stream4d.model.setup import Setup
 from stream4d.model.survey import Decision, DetectorMask, Specimen, Survey
 
-_ARRAY = 1
+_ARRAY, _MASK = 1, 2
 
 
 def pack(value: Any) -> bytes:
@@ -79,8 +79,10 @@ def _plain(value: Any) -> Any:
         return attributes(value)
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         stream = io.BytesIO()
-        np.save(stream, value)
-        return msgpack.ExtType(_ARRAY, stream.getvalue())
+        is_mask = value.dtype == bool and value.ndim > 0
+        for part in (value.shape, np.packbits(value)) if is_mask else (value,):
+            np.save(stream, part)
+        return msgpack.ExtType(_MASK if is_mask else _ARRAY, stream.getvalue())
     if isinstance(value, np.generic) and value.dtype.kind in "biuf":
         return value.item()
     return str(value)  # odd vendor metadata must not cost a scan
@@ -88,6 +90,10 @@ def _plain(value: Any) -> Any:
 
 def _extension(code: int, data: bytes) -> Any:
     try:
-        return np.load(io.BytesIO(data)) if code == _ARRAY else data
-    except (ValueError, EOFError):
+        stream = io.BytesIO(data)
+        if code == _MASK:
+            shape = np.load(stream)
+            return np.unpackbits(np.load(stream))[: shape.prod()].view(bool).reshape(shape)
+        return np.load(stream) if code == _ARRAY else data
+    except (ValueError, EOFError, TypeError):
         return data  # a stream's metadata may use the same code for something else

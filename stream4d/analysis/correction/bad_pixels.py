@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from stream4d.analysis.correction.values import corrected_sample, thinned
+from stream4d.kernels.maxima import narrow_maxima
 from stream4d.model.correction import Correction
 
 SAMPLE_PIXELS = 2**22
@@ -17,7 +18,7 @@ MOST_PEAKS = 8192
 SIGMAS = 6.0
 FULL_SCALES = [2**bits - 1 for bits in (8, 10, 12, 14, 15, 16, 20, 24, 31, 32)]
 
-_BLOCK = 2**14
+_LEVEL_PIXELS = 2**20  # More than these add nothing to a median.
 _NEAR = np.array([(-1, -1), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1)])
 # The sixteen pixels two steps away, in order round the square.
 _FAR = np.stack([2 * _NEAR, _NEAR + np.roll(_NEAR, -1, axis=0)], axis=1).reshape(-1, 2)
@@ -59,20 +60,23 @@ def find_bad_pixels(
     if min(sample.shape[1:]) < 5:
         return np.zeros(sample.shape[1:], bool)
     raw = thinned(sample, SAMPLE_PIXELS, at_least=LEAST_FRAMES)
-    frames = corrected_sample(raw, correction.dark, correction.gain, None)
-    bad = _never_counts(raw, frames, correction.saturation)
-    frames[np.isnan(frames)] = 0
-    frames[:, bad | correction.raw_bad_pixels] = 0
-    changes = np.count_nonzero(raw[1:] != raw[:-1], axis=0)
+    if raw.dtype.kind == "u" and correction.dark is None and correction.gain is None:
+        frames = raw.copy()  # in a type that is half the size
+    else:
+        frames = corrected_sample(raw, correction.dark, correction.gain, None)
+    unknown = np.isnan(frames) if frames.dtype.kind == "f" else np.zeros_like(frames[:1], bool)
+    bad = _never_counts(raw, unknown, correction.saturation)
+    np.copyto(frames, 0, where=unknown | bad | correction.raw_bad_pixels)
+    changes = np.sum(raw[1:] != raw[:-1], axis=0, dtype=np.int32)
     if not changes.any():
         raw, frames = raw[:1], frames[:1]  # Copies of one frame are no further evidence.
     bad |= _hot_pixels(raw, frames, changes == 0, counting)
     return bad | _frozen_pixels(raw, changes)
 
 
-def _never_counts(raw: np.ndarray, frames: np.ndarray, saturation: float | None) -> np.ndarray:
+def _never_counts(raw: np.ndarray, unknown: np.ndarray, saturation: float | None) -> np.ndarray:
     """Pixels that are always NaN or infinite, and whole lines that are always saturated."""
-    never = np.isnan(frames).all(axis=0) & (len(raw) >= 3)
+    never = unknown.all(axis=0) & (len(raw) >= 3)
     if saturation is not None:
         saturated = raw.min(axis=0) > saturation
         never |= saturated.all(axis=0) | saturated.all(axis=1, keepdims=True)
@@ -83,9 +87,9 @@ def _frozen_pixels(raw: np.ndarray, changes: np.ndarray) -> np.ndarray:
     """Pixels that never change while all their neighbours keep changing."""
     frozen = np.zeros(changes.shape, bool)
     steps = len(raw) - 1
-    rows, cols = np.nonzero(changes == 0)
-    if steps < 7 or rows.size == 0:
+    if steps < 7 or changes.all():
         return frozen
+    rows, cols = np.nonzero(changes == 0)
     calmest = _around(changes, rows, cols, _NEAR, steps).min(axis=1)
     repeat_chance = (steps - calmest + 1) / (steps + 2)
     unlikely = (repeat_chance < 0.3) & (repeat_chance**steps < 1e-6)
@@ -133,42 +137,24 @@ def _around(
     return np.where((rows == inside[0]) & (cols == inside[1]), images[..., *inside], outside)
 
 
-def _of_nine(extreme: np.ufunc, image: np.ndarray) -> np.ndarray:
-    """The extreme of each 3×3 block. ndimage is slow down the columns of a large frame."""
-    for before, after in ((np.s_[:-1], np.s_[1:]), (np.s_[:, :-1], np.s_[:, 1:])):
-        source, image = image, image.copy()
-        extreme(image[before], source[after], out=image[before])
-        extreme(image[after], source[before], out=image[after])
-    return image
-
-
-def _narrow_maxima(mean: np.ndarray, background: float) -> tuple[np.ndarray, np.ndarray]:
-    """The maxima of an image that rise well clear of the relief two pixels away."""
-    is_top = (mean == _of_nine(np.maximum, mean)) & (mean > _of_nine(np.minimum, mean))
-    rows, cols = np.nonzero(is_top)
-    padded, margin = np.pad(mean, 2, constant_values=background), mean[rows, cols]
-    places, steps = (rows + 2) * padded.shape[1] + cols + 2, _FAR @ (padded.shape[1], 1)
-    for first in range(0, len(places), _BLOCK):  # noise gives a large frame millions of maxima
-        block = slice(first, first + _BLOCK)
-        far = np.sort(padded.take(places[block, None] + steps), axis=1)
-        margin[block] -= far[:, -2] + 1.5 * (far[:, -2] - far[:, len(_FAR) // 2])
-    best = np.argsort(-margin)[: min(MOST_PEAKS, np.count_nonzero(margin > 0))]
-    return rows[best], cols[best]
+def _background(image: np.ndarray) -> float:
+    return float(np.median(thinned(image, _LEVEL_PIXELS)))
 
 
 def _pixel_noise(image: np.ndarray) -> float:
     """The standard deviation of an image's pixels about its smooth parts."""
-    return 1.05 * float(np.median(np.abs(np.diff(image, axis=1))))
+    return 1.05 * float(np.median(np.abs(np.diff(thinned(image, _LEVEL_PIXELS), axis=1))))
 
 
 def _find_peaks(frames: np.ndarray, mean: np.ndarray, *, whole_numbers: bool) -> _Peaks:
     count = len(frames)
-    background = float(np.median(mean))
-    rows, cols = _narrow_maxima(mean, background)
+    background = _background(mean)
+    maxima = narrow_maxima(mean, _FAR, background)
+    rows, cols = maxima[np.argsort(-maxima[:, 2])[:MOST_PEAKS], :2].T.astype(np.intp)
     if rows.size == 0:
         return _Peaks(rows, cols, np.zeros(0), np.zeros(0, bool), np.zeros(0, bool))
     near = _around(mean, rows, cols, _NEAR, background).max(axis=1)
-    ring = _around(frames, rows, cols, _FAR, background)
+    ring = _around(frames, rows, cols, _FAR, background).astype(np.float32, copy=False)
     far = np.sort(ring.mean(axis=0, dtype=np.float64), axis=1)
     # The second highest, since another hot pixel may lie in the ring.
     far_high, far_middle = far[:, -2], far[:, len(_FAR) // 2]
@@ -182,7 +168,10 @@ def _find_peaks(frames: np.ndarray, mean: np.ndarray, *, whole_numbers: bool) ->
     least = np.maximum(least, (0.5 if count >= 16 else 1.5) * whole_numbers)
     if 1 < count < 8:
         # In so few frames, electrons can land on one pixel each time by chance.
-        least = np.maximum(least, 2 * np.quantile(np.ptp(frames, axis=0), 0.999, method="lower"))
+        some = np.s_[:: max(mean.size // _LEVEL_PIXELS, 1)]
+        least = np.maximum(
+            least, 2.0 * np.quantile(np.ptp(frames[:, some], axis=0), 0.999, method="lower")
+        )
     level = np.quantile(frames[:, rows, cols], 0.25 if count >= 8 else 0, axis=0, method="lower")
     excess = level - far_high
     scatter = np.maximum(noise, np.median(ring.std(axis=0, dtype=np.float64), axis=1))
@@ -197,7 +186,7 @@ def _find_peaks(frames: np.ndarray, mean: np.ndarray, *, whole_numbers: bool) ->
 def _broad_signal(mean: np.ndarray) -> np.ndarray:
     """Height over the background of disks and halos, and zero elsewhere."""
     broad = ndimage.median_filter(mean, 3, mode="mirror")
-    broad -= np.median(broad)
+    broad -= _background(broad)
     smooth = ndimage.uniform_filter(broad, 3)
     floor = max(2.5 * _pixel_noise(mean), 0.05 * smooth.max())
     broad[(smooth <= floor) | (broad < 0)] = 0

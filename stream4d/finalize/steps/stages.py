@@ -4,7 +4,7 @@ import dataclasses
 import uuid
 
 from stream4d.engine.executors import thread_count
-from stream4d.engine.frames import frame_mapper
+from stream4d.engine.frames import QuickerOf, frame_mapper
 from stream4d.finalize.job import Job
 from stream4d.finalize.steps.products import frame_source
 from stream4d.formats.notes import StageOutcome
@@ -60,9 +60,9 @@ class ResultsSoFar:
 def _open_scan(job: Job) -> Scan:
     plan, so_far = job.workspace.plan(), ResultsSoFar.load(job.workspace)
     setup = unpack_setup(job.workspace.summary.load().setup)
-    # The recording is small and local, so it mostly reads faster than the file it was copied from.
-    recorded = job.workspace.frames(plan) is not None
-    source, present = frame_source(dataclasses.replace(job, source=None) if recorded else job, plan)
+    source, present = frame_source(job, plan)
+    if job.source is not None and source and (recording := job.workspace.frames(plan)):
+        source = QuickerOf(source, recording)
     executor = job.executor(plan.settings)
     frames = frame_mapper(source, present, setup, so_far.results, executor, job.heartbeat)
     return Scan(

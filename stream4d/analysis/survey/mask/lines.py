@@ -18,7 +18,7 @@ STREAKS = 10.0
 """A sunken line lies this many times deeper than lines usually differ."""
 RISING = 0.9
 """A soft border ends at the first line that has this share of the next one's light."""
-_FRAMES = 32
+_FRAMES, _ALONG_LINE = 32, 1024
 
 
 def find_blank_lines(frames: np.ndarray, mean: np.ndarray, bad: np.ndarray) -> Shadow:
@@ -30,10 +30,11 @@ def find_blank_lines(frames: np.ndarray, mean: np.ndarray, bad: np.ndarray) -> S
     if min(mean.shape) <= 2 * DEPTH:
         return Shadow(pixels, margin)
     frames = frames[:: -(-len(frames) // _FRAMES)]
-    changes = np.count_nonzero(frames[1:] != frames[:-1], axis=0) * ~bad
+    changes = np.sum(frames[1:] != frames[:-1], axis=0, dtype=np.uint8) * ~bad
     values = np.where(bad, np.nan, mean)
     for image, changed, found in ((values, changes, pixels), (values.T, changes.T, pixels.T)):
-        ordered, count = np.sort(image, axis=1), np.isfinite(image).sum(axis=1)
+        some = image[:, :: -(-image.shape[1] // _ALONG_LINE)]
+        ordered, count = np.sort(some, axis=1), np.isfinite(some).sum(axis=1)
         low, middle, high = (
             ordered[np.arange(len(image)), (np.maximum(count - 1, 0) * share).astype(np.intp)]
             for share in (0.1, 0.5, 0.98)  # a blank line across this one takes less than a tenth
@@ -53,7 +54,7 @@ def find_blank_lines(frames: np.ndarray, mean: np.ndarray, bad: np.ndarray) -> S
 
 def _still_runs(changed: np.ndarray, known: np.ndarray) -> list[tuple[slice, float]]:
     """Runs of lines in which nothing happens, each with its margin over being merely unlit."""
-    events, size, runs = changed.sum(axis=1), len(changed), []
+    events, size, runs = changed.sum(axis=1, dtype=np.int64), len(changed), []
     for (run,) in ndimage.find_objects(ndimage.label(events == 0)[0]):
         sides = [events[: run.start][::-1][:DEPTH], events[run.stop :][:DEPTH]]
         sides = [side for side in sides if side.size]
