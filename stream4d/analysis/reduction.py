@@ -1,5 +1,6 @@
 """Virtual images, centre of mass, and the summed and maximum pattern of batches of frames."""
 
+import math
 import threading
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -27,7 +28,7 @@ MOST_NARROW_COLUMNS = 4096
 MOST_NARROW_FRAMES = 65536
 
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
-_UINT32, _FLOAT64 = np.dtype(np.uint32), np.dtype(np.float64)
+_UINT16, _UINT32, _FLOAT64 = map(np.dtype, (np.uint16, np.uint32, np.float64))
 _per_thread = threading.local()
 
 
@@ -88,9 +89,17 @@ class Reducer:
         self._plans: dict[int, tuple[int, np.ndarray, np.ndarray, np.ndarray]] = {}
 
     def frames(
-        self, frames: np.ndarray, pattern_sum: np.ndarray, pattern_max: np.ndarray
+        self,
+        frames: np.ndarray,
+        pattern_sum: np.ndarray,
+        pattern_max: np.ndarray,
+        *,
+        ceiling: float = math.inf,
     ) -> Reduced:
-        """Reduce (n, rows, columns) unsigned or float frames, and update two float64 patterns."""
+        """Reduce (n, rows, columns) unsigned or float frames, and update two float64 patterns.
+
+        If no value exceeds a low `ceiling`, most sums fit in 16 bits, which is quicker.
+        """
         count = len(frames)
         shape = self._rows, self._cols
         if not frames.shape[1:] == pattern_sum.shape == pattern_max.shape == shape:
@@ -99,13 +108,18 @@ class Reducer:
             frames = frames.astype(np.float64)
         frames = _readable(frames)
         narrow = self._cols <= MOST_NARROW_COLUMNS and count <= MOST_NARROW_FRAMES
-        accumulator = _UINT32 if frames.itemsize <= 2 and narrow else _FLOAT64
-        plan = self._plan(accumulator.itemsize)
-        band_sum, band_max = _band_arrays(plan[0] * self._padded_cols, accumulator, frames.dtype)
+        wide = _UINT32 if frames.itemsize <= 2 and narrow else _FLOAT64
+        plan = self._plan(wide.itemsize)
+        vectors = self._padded_cols // LANES
+        terms = max(count, vectors * (vectors + 1) // 2, np.diff(plan[1]).max(initial=0))
+        accumulator = _UINT16 if wide == _UINT32 and ceiling * terms < 2**16 else wide
+        bands = _band_arrays(plan[0] * self._padded_cols, accumulator, frames.dtype)
         floor = 0.0 if frames.dtype.kind == "u" else -np.inf
         sums = np.zeros((FIRST_DETECTOR + self._detectors, count))
         patterns = pattern_sum.reshape(-1), pattern_max.reshape(-1)
-        reduce_frames(frames, *plan, band_sum, band_max, floor, _LANE_NUMBERS, sums, *patterns)
+        reduce_frames(
+            frames, *plan, *bands, np.empty(0, wide), floor, _LANE_NUMBERS, sums, *patterns
+        )
         for row in self._inverted:
             np.subtract(sums[TOTAL], sums[row], out=sums[row])
         for index, weights in self._weights.items():

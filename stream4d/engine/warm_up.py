@@ -1,8 +1,10 @@
 """Compiles or loads the per-frame kernels before the camera is connected."""
 
 import logging
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 from numba.core import event
@@ -56,4 +58,6 @@ def warm_up(settings: Settings, dtypes: Sequence[str] = CAMERA_DTYPES) -> None:
         dummy = validate(chosen, {"scan.shape": (2, 2)})
         plan = Plan("warm-up", (48, 64), raw.dtype, dummy, saturation=250, references=references)
         setup = survey(plan, raw)
-        Products(setup).add(prepare(raw, np.arange(len(raw)), setup.correction))
+        batch = prepare(raw, np.arange(len(raw)), setup.correction)
+        for ceiling in (batch.ceiling, math.inf):  # faint frames have a kernel of their own
+            Products(setup).add(replace(batch, ceiling=ceiling))

@@ -1,5 +1,7 @@
 """Dark, gain, bad pixels, binning and summing."""
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
@@ -7,28 +9,43 @@ from numba import njit
 @njit(nogil=True, cache=True)
 def clean_frames(
     frames: np.ndarray, bad: np.ndarray, limits: np.ndarray, check: bool
-) -> np.ndarray:
+) -> tuple[np.ndarray, float]:
     """Zero the `bad` pixels of (n, pixels) frames, and with `check` the values outside `limits`.
 
-    Returns how many values of each were outside, NaN included. `limits` has the frames' type.
+    Returns how many values of each were outside, NaN included, and a value that none now exceeds.
+    `limits` has the frames' type.
     """
     low, high = limits[0], limits[1]
-    excluded = np.zeros(frames.shape[0], np.int64)
+    excluded, ceiling = np.zeros(frames.shape[0], np.int64), low if check else high
     for index in range(frames.shape[0]):
         frame = frames[index]
         for pixel in bad:
             frame[pixel] = 0
         if not check:
             continue
-        clean = True
-        for pixel in range(frame.size):
-            clean &= (frame[pixel] >= low) & (frame[pixel] <= high)
-        if not clean:
+        if low == 0:  # unsigned, so the highest value tells all
+            highest = _highest(frame, low)
+            clean = highest <= high
+        else:
+            highest, clean = high, True
             for pixel in range(frame.size):
-                if not ((frame[pixel] >= low) & (frame[pixel] <= high)):
-                    frame[pixel] = 0
-                    excluded[index] += 1
-    return excluded
+                clean &= (frame[pixel] >= low) & (frame[pixel] <= high)
+        if not clean:
+            outside = 0
+            for pixel in range(frame.size):
+                usable = (frame[pixel] >= low) & (frame[pixel] <= high)
+                frame[pixel] = frame[pixel] if usable else 0
+                outside += not usable
+            excluded[index], highest = outside, _highest(frame, low)
+        ceiling = max(ceiling, highest)
+    return excluded, float(ceiling)
+
+
+@njit(nogil=True, cache=True)
+def _highest(frame: np.ndarray, highest: Any) -> Any:
+    for pixel in range(frame.size):
+        highest = max(highest, frame[pixel])
+    return highest
 
 
 @njit(nogil=True, cache=True)

@@ -27,6 +27,7 @@ SLACK = 32
 STRIP = 32
 """Bytes of each bit plane that are transposed at once."""
 SCANNED = 128
+LONG_RUN = 1024
 FEW_PLANES = 3
 """With no more bit planes in use than this, setting bits one by one beats transposing them."""
 
@@ -212,12 +213,12 @@ def _plane_spreader(element_size: int) -> Any:
     def spread(typing: Any, target: Any, source: Any, plane_bytes: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
             target, source, stride = arguments
-            values = elements(None)
+            values = _BYTES(None)
             for plane in range(FEW_PLANES):
                 bits = _load(builder, builder.add(source, builder.mul(stride, _I64(plane))), _I32)
-                with_bit = builder.or_(values, elements([1 << plane] * 32))
+                with_bit = builder.or_(values, _BYTES([1 << plane] * 32))
                 values = builder.select(builder.bitcast(bits, flags), with_bit, values)
-            _store(builder, target, values)
+            _store(builder, target, builder.zext(values, elements))
 
         return types.void(types.int64, types.int64, types.int64), emit
 
@@ -243,7 +244,8 @@ _spread_8bit, _spread_16bit, _spread_32bit = map(_plane_spreader, (1, 2, 4))
 
 
 @njit(nogil=True, cache=True)
-def _unshuffle(target: int, source: int, size: int, element_size: int) -> None:
+def _unshuffle(target: int, source: int, size: int, used: int, element_size: int) -> None:
+    """The source is zero from `used` on."""
     plane_bytes = size // (8 * element_size)
     if plane_bytes < STRIP or element_size not in (1, 2, 4):
         for index in range(size):
@@ -253,7 +255,6 @@ def _unshuffle(target: int, source: int, size: int, element_size: int) -> None:
                 value |= (_byte(column + bit * plane_bytes) >> (element & 7) & 1) << bit
             _put_byte(target + index, value)
         return
-    used = size  # in sparse frames, all but the lowest planes are zero
     while used >= SCANNED and not _any_set(source + used - SCANNED):
         used -= SCANNED
     if used <= FEW_PLANES * plane_bytes:
@@ -327,9 +328,26 @@ def _copy_match(out: int, distance: int, length: int, has_slack: bool) -> None:
             out += count
 
 
+@njit(inline="always")
+def _only_zeros_follow(at: int, end: int, out: int, distance: int, left: int) -> bool:
+    """Whether a match repeats zeros, and the block then ends with `left` literal zeros."""
+    if left >= 15 or end - at != left + 1 or _byte(at) >> 4 != left:
+        return False
+    bits = 0
+    for place in range(at + 1, end):
+        bits |= _byte(place)
+    for place in range(out - distance, out):
+        bits |= _byte(place)
+    return bits == 0
+
+
 @njit(nogil=True, cache=True)
-def _lz4_block(at: int, end: int, target: int, size: int, room: int) -> bool:
-    """Decode exactly `size` bytes. Up to `room` bytes from `target` may be written."""
+def _lz4_block(at: int, end: int, target: int, size: int, room: int, trim: bool) -> int:
+    """Decode exactly `size` bytes. Up to `room` bytes from `target` may be written.
+
+    Returns how many were, or −1 if the block is corrupt. With `trim`, a long run of zeros that
+    ends the block is left out: in sparse frames, all but the lowest bit planes are zero.
+    """
     out, out_end, fast_end = target, target + size, target + room - SLACK
     while at < end:
         token = _byte(at)
@@ -342,10 +360,10 @@ def _lz4_block(at: int, end: int, target: int, size: int, room: int) -> bool:
                 extra, at = _long_length(at, end)
                 literals += extra
             if literals > end - at or literals > out_end - out:
-                return False
+                return -1
             _copy(out, at, literals)
             if at + literals + 2 > end:  # Only the last sequence has no match.
-                return at + literals == end and out + literals == out_end
+                return size if at + literals == end and out + literals == out_end else -1
         out += literals
         distance = _uint16(at + literals)
         at += literals + 2
@@ -353,10 +371,16 @@ def _lz4_block(at: int, end: int, target: int, size: int, room: int) -> bool:
             extra, at = _long_length(at, end)
             length += extra
         if distance == 0 or distance > out - target or length > out_end - out:
-            return False
+            return -1
+        if (
+            trim
+            and length > LONG_RUN
+            and _only_zeros_follow(at, end, out, distance, out_end - out - length)
+        ):
+            return out - target
         _copy_match(out, distance, length, out + length <= fast_end)
         out += length
-    return False
+    return -1
 
 
 @njit(inline="always")
@@ -378,6 +402,7 @@ def _framed_blocks(
     if claimed != size or block_bytes == 0 or block_bytes % group:
         return False
     at += HEADER_BYTES
+    dirty = min(block_bytes, size)  # The scratch is zero from here to the end of a block.
     in_blocks = size - size % group  # The last 0 to 7 elements follow as they are.
     for done in range(0, in_blocks, block_bytes):
         if end - at < 4 or _big_endian32(at) > end - at - 4:
@@ -385,12 +410,16 @@ def _framed_blocks(
         stored, count = _big_endian32(at), min(block_bytes, in_blocks - done)
         at += 4
         if element_size:
-            if not _lz4_block(at, at + stored, scratch, count, count + SLACK):
+            used = _lz4_block(at, at + stored, scratch, count, count + SLACK, True)
+            if used < 0:
                 return False
-            _unshuffle(target + done, scratch, count, element_size)
+            for stale in range(used, max(dirty, min(used + SLACK, count)), 32):
+                _fill32(scratch + stale, 0)
+            dirty = used
+            _unshuffle(target + done, scratch, count, used, element_size)
         elif stored == count:
             _copy(target + done, at, count)
-        elif not _lz4_block(at, at + stored, target + done, count, count):
+        elif _lz4_block(at, at + stored, target + done, count, count, False) < 0:
             return False
         at += stored
     if end - at != size - in_blocks:
@@ -420,6 +449,6 @@ def _decode_all(
             intact[index] = stop - start == size
             _copy(target, at, min(size, stop - start))
         elif codec == Codec.BARE_LZ4.value:
-            intact[index] = _lz4_block(at, end, target, size, size)
+            intact[index] = _lz4_block(at, end, target, size, size, False) >= 0
         else:
             intact[index] = _framed_blocks(at, end, target, size, element_size, spare, lax)

@@ -39,6 +39,7 @@ def reduce_frames(
     chunk_bits: np.ndarray,
     band_sum: np.ndarray,
     band_max: np.ndarray,
+    wide: np.ndarray,
     floor: float,
     lane_numbers: np.ndarray,
     sums: np.ndarray,
@@ -48,8 +49,9 @@ def reduce_frames(
     """Add (n, rows, columns) frames to `sums` and to the two flat patterns.
 
     One band of rows is taken through all frames before the next, so that its running sum and
-    maximum (`band_sum`, whose type is that of all accumulators, and `band_max`; both with rows
-    padded to whole lanes) stay in the cache. Detector d in band b is the chunks from
+    maximum (`band_sum`, whose type serves along a row and in a detector too, and `band_max`; both
+    with rows padded to whole lanes) stay in the cache. Sums over rows take the type of `wide`.
+    Detector d in band b is the chunks from
     `chunk_ranges[b, d]` to `chunk_ranges[b, d + 1]`: each a flat pixel and a bit per lane.
     `floor` is the lowest value of the frames' type, and `lane_numbers` counts from zero.
     """
@@ -68,22 +70,24 @@ def reduce_frames(
         for frame in range(count):
             # A sum of running sums weights each term by its distance from the end, which gives
             # both moments without a multiplication.
-            running, from_bottom, from_right = zero, zero, zero
+            running = from_bottom = from_right = spread(0, wide)
             at = 0
             for row in range(top, bottom):
                 first = frame * pixels + row * cols
-                along_row = zero
+                along_row = in_row = zero
                 for col in range(0, whole, LANES):
-                    prefetch(frames, first + col + pixels)
+                    if band_sum.itemsize > 2:  # narrow sums would be slowed more than helped
+                        prefetch(frames, first + col + pixels)
                     along_row += _accumulate(load(frames, first + col), band_sum, band_max, at)
-                    from_right += along_row
+                    in_row += along_row
                     at += LANES
                 if tail_bits:
                     values = load_some(frames, first + whole, tail_bits)
                     along_row += _accumulate(values, band_sum, band_max, at)
-                    from_right += along_row
+                    in_row += along_row
                     at += LANES
-                running += along_row
+                running += widen(along_row, wide)
+                from_right += widen(in_row, wide)
                 from_bottom += running
             by_lane = widen(running, sums)
             intensity = total(by_lane)
@@ -99,7 +103,7 @@ def reduce_frames(
                 for chunk in range(chunk_ranges[band, detector], chunk_ranges[band, detector + 1]):
                     values = load(frames, frame * pixels + chunk_starts[np.uint64(chunk)])
                     inside += keep(widen(values, band_sum), chunk_bits[np.uint64(chunk)])
-                sums[FIRST_DETECTOR + detector, frame] += total(inside)
+                sums[FIRST_DETECTOR + detector, frame] += total(widen(inside, wide))
         for row in range(top, bottom):
             first, at = row * cols, (row - top) * padded
             for col in range(0, whole, LANES):

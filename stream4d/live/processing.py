@@ -205,7 +205,7 @@ class Processing:
             pending = products.pending(self.readable())
             blocks = itertools.takewhile(
                 lambda _: not (self.backlog.bytes or self._retired.is_set()),
-                split(pending, self.plan.position_bytes, threads.block_bytes // 2),
+                split(pending, self.plan.position_bytes, threads.block_bytes),
             )
             self.behind = self.behind or len(pending) > 0
             for _ in threads.map(partial(self._add_recorded, products, read), blocks):

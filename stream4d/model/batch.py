@@ -1,5 +1,6 @@
 """Corrected frames, as operators and stages receive them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -33,6 +34,8 @@ class Batch:
     excluded_pixels, excluded_per_frame
         How many saturated, NaN or infinite values were set to zero: in all, and where there are
         any, in each frame.
+    ceiling
+        No value of the frames is higher.
     """
 
     positions: np.ndarray
@@ -40,6 +43,7 @@ class Batch:
     electrons: Points | None = None
     excluded_pixels: int = 0
     excluded_per_frame: np.ndarray | None = None
+    ceiling: float = math.inf
     _made: list[np.ndarray] = field(default_factory=list, init=False, repr=False)
 
     @property
@@ -63,6 +67,5 @@ class Batch:
         )
         per_frame = None if self.excluded_per_frame is None else self.excluded_per_frame[keep]
         excluded = self.excluded_pixels if per_frame is None else int(per_frame.sum())
-        return Batch(
-            self.positions[keep], lambda: self.frames[keep], electrons, excluded, per_frame
-        )
+        kept = self.positions[keep], lambda: self.frames[keep], electrons
+        return Batch(*kept, excluded, per_frame, self.ceiling)

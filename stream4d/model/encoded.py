@@ -90,7 +90,8 @@ class Encoded:
 
     def select(self, keep: np.ndarray) -> Self:
         """Some of the frames, by mask or by number. The buffer is shared."""
-        return type(self)(self.buffer, self.chunks[keep])
+        rows = np.flatnonzero(keep) if keep.dtype == bool else keep
+        return type(self)(self.buffer, self.chunks.take(rows))  # indexing copies field by field
 
     def compact(self) -> Self:
         """Without the bytes that belong to no frame, unless they are few and lie in between."""

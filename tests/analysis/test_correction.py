@@ -80,6 +80,7 @@ def test_every_step_agrees_with_numpy(dtype, repeats, binning, steps):
     np.testing.assert_array_equal(correction.bad_pixels, np.isnan(expected[0]))
     np.testing.assert_array_equal(batch.frames, np.nan_to_num(expected))
     assert batch.frames.dtype in WORKING_TYPES
+    assert batch.frames.max() <= batch.ceiling
     assert batch.frames.flags.c_contiguous
     assert batch.excluded_pixels == (unusable & ~correction.raw_bad_pixels).sum()
 

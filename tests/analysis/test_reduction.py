@@ -65,6 +65,19 @@ def test_full_scale_frames_do_not_overflow(shape):
     check(Reducer(masks, shape).frames(frames, *patterns(shape)), frames, masks, exact=True)
 
 
+@pytest.mark.parametrize("shape", [(3, 192, 192), (700, 9, 21), (2, 5, 2050), (2, 300, 40)])
+def test_faint_frames_are_exact_on_either_side_of_what_16_bits_hold(shape):
+    masks = [np.indices(shape[1:]).sum(axis=0) % 2 == 0, np.indices(shape[1:])[0] < 2]
+    reducer = Reducer(masks, shape[1:])
+    for ceiling in np.unique(np.geomspace(1, 2000, 24).astype(int)):
+        frames = np.full(shape, ceiling, np.uint16)
+        frames[0] = np.random.default_rng(0).integers(0, ceiling + 1, shape[1:])
+        pattern_sum, pattern_max = patterns(shape[1:])
+        reduced = reducer.frames(frames, pattern_sum, pattern_max, ceiling=ceiling)
+        check(reduced, frames, masks, exact=True)
+        np.testing.assert_array_equal(pattern_sum, frames.sum(axis=0))
+
+
 @pytest.mark.parametrize(("count", "expected"), [(1001, 65_598_533), (70_000, 4_587_310_000)])
 def test_pattern_sums_are_exact(count, expected):
     pattern_sum, pattern_max = patterns((3, 7))

@@ -63,6 +63,16 @@ def test_chunks_of_the_hdf5_filters(dtype, count):
         assert decode(chunk, codec, values).tobytes() == values.tobytes()
 
 
+@given(st.sampled_from(DTYPES), seeds)
+def test_faint_blocks_after_bright_ones_keep_nothing_of_them(dtype, seed):
+    rng = np.random.default_rng(seed)
+    levels = rng.choice([0, 0.01, 0.5, 3, 40, 200], 12).repeat(rng.integers(300, 5000, 12))
+    values = rng.poisson(levels).astype(dtype)
+    values[rng.integers(len(values), size=seed % 3)] = 255
+    chunk = filtered_chunk(values, hdf5plugin.Bitshuffle(cname="lz4"))
+    assert decode(chunk, Codec.BSLZ4, values).tobytes() == values.tobytes()
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", ["bslz4", "lz4"])
 def test_the_hdf5_filters_read_what_the_simulator_writes(dtype, name):

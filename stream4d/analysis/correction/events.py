@@ -43,7 +43,7 @@ def local_maxima(
     if raw.dtype.kind == "f":
         finite, _ = value_limits(raw.dtype, None)
         bad = np.flatnonzero(correction.raw_bad_pixels)
-        excluded = clean_frames(flat, bad, finite, True)
+        excluded = clean_frames(flat, bad, finite, True)[0]
     # Maxima never touch, which bounds their number. Memory that stays unused is never mapped.
     events = np.empty((count * ((rows + 1) // 2) * ((cols + 1) // 2), 3), np.float32)
     counts = np.empty(count, np.int64)

@@ -1,5 +1,6 @@
 """Applies a correction to batches of raw frames."""
 
+import math
 from functools import lru_cache, partial
 
 import numpy as np
@@ -22,12 +23,13 @@ def prepare(raw: np.ndarray, positions: np.ndarray, correction: Correction) -> B
     """
     _check_shape(raw, correction)
     raw = working_frames(raw)
-    electrons = None
+    electrons, ceiling = None, math.inf
     if correction.counting and not correction.already_counted:
         electrons, excluded = count_electrons(raw, correction)
         make_frames = partial(counted_frames, electrons, correction.frame_shape)
     else:
-        corrected, excluded = _correct(raw, correction)
+        corrected, excluded, ceiling = _correct(raw, correction)
+        ceiling *= raw.shape[1] * correction.binning**2
         frames = bin_frames(corrected, correction)
         if frames.dtype == np.uint64:
             frames = frames.astype(np.float64)
@@ -36,7 +38,7 @@ def prepare(raw: np.ndarray, positions: np.ndarray, correction: Correction) -> B
         make_frames = partial(np.asarray, frames)
     total = int(excluded.sum())
     per_frame = excluded.reshape(raw.shape[:2]).sum(axis=1) if total else None
-    return Batch(positions, make_frames, electrons, total, per_frame)
+    return Batch(positions, make_frames, electrons, total, per_frame, ceiling)
 
 
 def binned_dtype(dtype: np.dtype, terms: int) -> np.dtype:
@@ -73,18 +75,18 @@ def _check_shape(raw: np.ndarray, correction: Correction) -> None:
         raise ValueError(f"expected (n, k) frames of {expected}, not an array of {raw.shape}")
 
 
-def _correct(raw: np.ndarray, correction: Correction) -> tuple[np.ndarray, np.ndarray]:
-    """Frames on the camera's grid, and how many values of each were not counts."""
+def _correct(raw: np.ndarray, correction: Correction) -> tuple[np.ndarray, np.ndarray, float]:
+    """Frames on the camera's grid, how many values of each were not counts, and their ceiling."""
     flat = raw.reshape(-1, correction.raw_bad_pixels.size)
     limits, check = value_limits(raw.dtype, correction.saturation)
     if correction.dark is None and correction.gain is None:
         bad = _bad_indices(correction)
         if not check and not bad.size:
-            return raw, np.zeros(len(flat), np.int64)
-        return raw, clean_frames(flat, bad, limits, check)
+            return raw, np.zeros(len(flat), np.int64), math.inf
+        return raw, *clean_frames(flat, bad, limits, check)
     out = np.empty(flat.shape, np.float64 if raw.dtype == np.float64 else np.float32)
     excluded = apply_references(flat, *_flat_references(correction), limits, out)
-    return out.reshape(raw.shape), excluded
+    return out.reshape(raw.shape), excluded, math.inf
 
 
 @lru_cache(maxsize=4)

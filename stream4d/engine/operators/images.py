@@ -34,9 +34,10 @@ class Images(Operator):
         }
 
     def process(self, batch: Batch, out: dict[str, Any]) -> None:
+        patterns = out["dp_mean"], out["dp_max"]
         if batch.electrons is None:
-            reduced = self._reducer.frames(batch.frames, out["dp_mean"], out["dp_max"])
+            reduced = self._reducer.frames(batch.frames, *patterns, ceiling=batch.ceiling)
         else:
-            reduced = self._reducer.events(batch.electrons, out["dp_mean"], out["dp_max"])
+            reduced = self._reducer.events(batch.electrons, *patterns)
         out["image_total"], out["com_x"], out["com_y"], images = reduced
         out.update(zip(self._names, images, strict=True))

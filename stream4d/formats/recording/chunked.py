@@ -25,6 +25,7 @@ PACKED = 0
 """The number of the future EMD among the files. Spool files count from 1."""
 
 _PLACE = np.dtype([("chunk", CHUNK), ("file", "<u4")])
+_WHOLE_PLACE = np.dtype((np.void, _PLACE.itemsize))  # Copied many times faster than by fields.
 _JOURNAL_ROW = np.dtype([("place", _PLACE), ("slot", "<u4")])
 """A chunk of size 0 withdraws the slot's frame."""
 _ROWS_AT_ONCE = 2**18
@@ -115,7 +116,7 @@ class ChunkedStore:
     def _fetch(self, slots: np.ndarray) -> Encoded:
         while True:
             with self._up_to_date() as places:
-                wanted, rows_read = places[slots], self._rows_read
+                wanted, rows_read = places.take(slots), self._rows_read
             try:
                 if not wanted["chunk"]["size"].all():
                     raise FileNotFoundError(f"{self.journal} lists no such frame")
@@ -158,7 +159,7 @@ class ChunkedStore:
                 file.seek(self._rows_read * size)
                 while count := len(content := file.read(_ROWS_AT_ONCE * size)) // size:
                     rows = np.frombuffer(content, _JOURNAL_ROW, count)
-                    self._places[rows["slot"]] = rows["place"]
+                    self._places.view(_WHOLE_PLACE)[rows["slot"]] = rows["place"].view(_WHOLE_PLACE)
                     self._rows_read += count
                     file.seek(self._rows_read * size)
             yield self._places
