@@ -22,7 +22,7 @@ from stream4d.kernels.orientation.refine import (
     make_spots,
     sum_over_tilts,
 )
-from stream4d.kernels.orientation.rotations import apart, halfway, misorientation, rotate
+from stream4d.kernels.orientation.rotations import apart, misorientation, rotate, towards
 from stream4d.kernels.orientation.tables import Likelihood, Reflections, View
 
 RIGHT_WITHIN = math.radians(5)
@@ -32,7 +32,7 @@ LEAST_DISKS = 2
 FIT_DTYPE = np.dtype(
     [
         ("solution", "<f8", (2, 3, 3)),  # the best orientation, and its rival
-        ("turn", "<f8", (2, 3, 3)),  # as stated: the same, or midway between them
+        ("turn", "<f8", (2, 3, 3)),  # as stated: the same, or between them
         ("phase", "<i8", (2,)),  # −1 for none
         ("near", "<f8", (2,)),  # the share of the evidence within RIGHT_WITHIN, a half turn aside
         ("evidence", "<f8"),
@@ -56,8 +56,8 @@ _HOPELESS = 12.0
 # The error of tilt that remains however sharp the likelihood is, as intensities are dynamical.
 _TILT_FLOOR = math.radians(0.6)
 # One zone's disks are the same if the crystal is turned half round the zone's axis. Of two such
-# solutions that are this close, the middle is stated if it is so much likelier to be right.
-_BRIDGED, _WORTH_BRIDGING = math.radians(8), 0.1
+# solutions, the point between them is stated that is likeliest to be right, and to be close.
+_CLOSE_WITHIN, _BRIDGE_STEPS, _WORTH_BRIDGING = math.radians(2), 8, 0.05
 # Disks that are left over may hold a second grain if there are this many.
 _SECOND_DISKS = 4
 # A row of so many disks is worth a guess from the disks that are missing beside it.
@@ -156,10 +156,29 @@ def _share_near(
     for m in range(len(phases)):
         if phases[m] == phase:
             angle = apart(table, phase, turn, turns[m])
-            width = math.sqrt(spreads[m] ** 2 + 2 * _TILT_FLOOR**2)
-            inside = math.erf((RIGHT_WITHIN - angle) / width)
-            total += shares[m] * (inside + math.erf((RIGHT_WITHIN + angle) / width)) / 2
+            total += shares[m] * _chance_within(RIGHT_WITHIN, angle, spreads[m])
     return total
+
+
+@njit(nogil=True, cache=True)
+def _chance_within(limit: float, angle: float, spread: float) -> float:
+    """That the truth is within `limit` of a point at this angle from a solution."""
+    width = math.sqrt(spread**2 + 2 * _TILT_FLOOR**2)
+    return (math.erf((limit - angle) / width) + math.erf((limit + angle) / width)) / 2
+
+
+@njit(nogil=True, cache=True)
+def _best_between(angle: float, shares: tuple[float, float], spreads: tuple[float, float]) -> float:
+    """The share of the way, up to half, from one solution to another that is best to state."""
+    best, most = 0.0, 0.0
+    for step in range(_BRIDGE_STEPS + 1):
+        way, worth = step / (2 * _BRIDGE_STEPS), 0.0 if step else _WORTH_BRIDGING
+        for limit in (RIGHT_WITHIN, _CLOSE_WITHIN):
+            worth += shares[0] * _chance_within(limit, way * angle, spreads[0])
+            worth += shares[1] * _chance_within(limit, (1 - way) * angle, spreads[1])
+        if worth > most:
+            best, most = way, worth
+    return best
 
 
 @njit(nogil=True, cache=True)
@@ -212,12 +231,12 @@ def _fit_grain(
         n, rival = ranked[rank], ranked[1 - rank]
         phase, turn = phases[n], turns[n]
         fit.solution[rank], fit.turn[rank], fit.phase[rank] = turn, turn, phase
+        angle = apart(table, phase, turn, turns[rival]) if phases[rival] == phase else math.pi
+        if rival != n and angle < 2 * RIGHT_WITHIN:
+            way = _best_between(angle, (shares[n], shares[rival]), (spreads[n], spreads[rival]))
+            if way:
+                fit.turn[rank] = turn = towards(table, phase, turn, turns[rival], way)
         fit.near[rank] = _share_near(table, phase, turn, turns, phases, shares, spreads)
-        if phases[rival] == phase and apart(table, phase, turn, turns[rival]) < _BRIDGED:
-            middle = halfway(table, phase, turn, turns[rival])
-            near = _share_near(table, phase, middle, turns, phases, shares, spreads)
-            if near > fit.near[rank] + _WORTH_BRIDGING:
-                fit.turn[rank], fit.near[rank] = middle, near
     explained = whole = 0.0
     for n in range(free):
         amplitude = math.exp(disks[n, 2] / 2)

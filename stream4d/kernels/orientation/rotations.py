@@ -56,8 +56,10 @@ def apart(table: Reflections, phase: int, one: np.ndarray, other: np.ndarray) ->
 
 
 @njit(nogil=True, cache=True)
-def halfway(table: Reflections, phase: int, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """The orientation midway from `one` to a nearby `other`, a half turn about the beam aside."""
+def towards(
+    table: Reflections, phase: int, one: np.ndarray, other: np.ndarray, share: float
+) -> np.ndarray:
+    """That share of the way from `one` to a nearby `other`, a half turn about the beam aside."""
     direct, n = closest(table, phase, one, other, False)
     turned, m = closest(table, phase, one, other, True)
     symmetry, step = table.rotations[phase, n if direct <= turned else m], np.zeros((3, 3))
@@ -69,6 +71,6 @@ def halfway(table: Reflections, phase: int, one: np.ndarray, other: np.ndarray) 
                     step[r, c] += sign * other[r, i] * symmetry[i, j] * one[c, j]
     # The antisymmetric part of a small rotation is twice its rotation vector.
     x, y, z = step[2, 1] - step[1, 2], step[0, 2] - step[2, 0], step[1, 0] - step[0, 1]
-    middle = one.copy()
-    rotate(middle, x / 4, y / 4, z / 4)
-    return middle
+    between = one.copy()
+    rotate(between, x * share / 2, y * share / 2, z * share / 2)
+    return between
