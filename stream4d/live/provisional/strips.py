@@ -7,6 +7,7 @@ import numpy as np
 
 from stream4d.analysis.calibration.surface import fit_surface
 from stream4d.analysis.disk_edge import MIN_RADIUS, fit_disk_edge
+from stream4d.analysis.probe.fresnel import geometric_radius
 from stream4d.analysis.ptychography.bright_field import Block, BrightField
 from stream4d.analysis.reduction import camera_offset
 from stream4d.analysis.sampling import spread_mask
@@ -123,6 +124,15 @@ class StripReader:
                         ellipse_ratio=edge.ratio,
                         ellipse_angle_deg=edge.angle_deg,
                     )
+                center = origins[:, some].mean(axis=1)
+                outline = (
+                    crops[usable].mean(axis=0),
+                    tuple(center),
+                    self._disk.probe_radius or radius,
+                )
+                self._disk = replace(
+                    self._disk, probe_radius=geometric_radius(*outline, self._hidden)
+                )
         true_radius = self._disk.probe_radius or radius
         size = given.q_pixel_size and given.q_pixel_size * self._binning
         settings = self._setup.settings.calibration

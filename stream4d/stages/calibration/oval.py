@@ -1,8 +1,9 @@
-"""The bright-field disk's edge, for the ellipse and for the `beam_shift` stage."""
+"""The bright-field disk's edge, for its radius and ellipse, and for the `beam_shift` stage."""
 
 import numpy as np
 
 from stream4d.analysis.disk_edge import MIN_RADIUS, DiskEdge, fit_disk_edge
+from stream4d.analysis.probe.fresnel import geometric_radius
 from stream4d.analysis.sampling import spread_mask
 from stream4d.model.survey import SCATTERING
 from stream4d.stages.scan import Scan
@@ -33,15 +34,19 @@ def measure_edge(
     return fit_disk_edge(np.concatenate(list(crops)), centers - corner, radius, hidden[box])
 
 
-def oval_bright_field(
-    scan: Scan, origins: np.ndarray, radius: float | None, hidden: np.ndarray
-) -> DiskEdge | None:
-    """The disk's edge, if it is significantly oval and the pattern holds nothing else to go by.
+def bright_field_shape(
+    scan: Scan, origins: np.ndarray, hidden: np.ndarray
+) -> tuple[float | None, DiskEdge | None]:
+    """The aperture's radius in pixels, and the disk's edge if that is significantly oval.
 
     Beside a crystal or a glass an oval beam is no evidence: its aperture may be what is oval.
     """
-    specimen = scan.setup.survey.specimen
-    if specimen.content in SCATTERING and not specimen.converged:
-        return None
+    radius, specimen = scan.setup.beam.radius, scan.setup.survey.specimen
+    if radius is None or (specimen.content in SCATTERING and not specimen.converged):
+        return radius, None
     edge = measure_edge(scan, origins, radius, hidden)
-    return edge if edge is not None and edge.is_oval else None
+    oval = edge if edge is not None and edge.is_oval else None
+    if scan.settings.probe.radius is None:
+        x, y = origins[:, scan.usable].mean(axis=1)
+        radius = geometric_radius(scan["dp_mean"], (x, y), oval.radius if oval else radius, hidden)
+    return radius, oval

@@ -26,7 +26,7 @@ from stream4d.stages.calibration.optics import (
     why_not_ptychography,
 )
 from stream4d.stages.calibration.origin import Origin, Shadow, locate_beamstop, locate_origin
-from stream4d.stages.calibration.oval import oval_bright_field
+from stream4d.stages.calibration.oval import bright_field_shape
 from stream4d.stages.calibration.rotation import (
     Orientation,
     choose_orientation,
@@ -64,18 +64,14 @@ class CalibrationStage(Stage):
         self, scan: Scan, shadow: Shadow, origin: Origin
     ) -> tuple[StageOutput, Focus | None]:
         carried, stop = carried_calibration(scan), shadow.stop
-        radius = scan.setup.beam.radius
-
         rings = measure_rings(scan, stop, origin)
         ellipse = choose_ellipse(scan, rings, carried)
         hidden = scan.setup.hidden | stop.mask
-        oval = (
-            None if stop.hides_beam else oval_bright_field(scan, origin.fit.values, radius, hidden)
-        )
+        radius, oval = scan.setup.beam.radius, None
+        if not stop.hides_beam:
+            radius, oval = bright_field_shape(scan, origin.fit.values, hidden)
         if oval is not None and ellipse.ratio is None:
             ellipse = replace(ellipse, ratio=oval.ratio, angle_deg=oval.angle_deg, source="disk")
-        if oval is not None and scan.settings.probe.radius is None:
-            radius = oval.radius
         size = choose_pixel_size(scan, rings, radius, carried)
         calibration = replace(
             scan.calibration,
