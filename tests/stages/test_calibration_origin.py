@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import erfc
 
 from stream4d.analysis.calibration import friedel_origins
 from stream4d.analysis.polar import polar_transform
@@ -240,3 +241,29 @@ def test_light_that_leans_one_way_in_every_disk_does_not_move_the_origin(stopped
     scan = calibrated(noisy(frames))
     assert scan.stages["calibration"].values["origin_source"] == "lattice"
     assert origin_error(scan, origin.real, origin.imag) < 0.25  # the peaks are 0.35 and 0.45 off
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_brightest_fringe_of_a_disk_is_not_the_probe(seed):
+    rng, shape, origin = np.random.default_rng(seed), (130, 142), 61.3 + 73.6j
+    places = (np.indices(shape).T @ [1, 1j]).T - origin
+    frames = np.zeros((4, 6, *shape)) + 10 / (1 + np.abs(places / 35) ** 2)
+    for frame in frames.reshape(-1, *shape):
+        for spot in lattice(27, 29j, 17, reach=60):
+            crest = np.abs(places - spot - 2.6 * np.exp(2j * np.pi * rng.random()))
+            lit = 1 + (rng.uniform(0, 8) if spot else 30) * np.exp(-((crest / 2.4) ** 2))
+            frame += 200 * lit * disk(shape, ((spot + origin).real, (spot + origin).imag), 5.5)
+    assert calibrated(noisy(frames)).calibration.probe_radius == pytest.approx(5.5, abs=0.6)
+
+
+def test_the_gaps_between_crowded_disks_are_no_part_of_the_beamstop():
+    shape, origin = (130, 142), 61.3 + 73.6j
+    places = (np.indices(shape).T @ [1, 1j]).T - origin
+    light = 20 / (1 + np.abs(places / 40) ** 2)
+    for spot in lattice(20, 20 * np.exp(1j * np.pi / 3), 10, reach=62):
+        rim = erfc((np.abs(places - spot) - 7) / 2.5) / 2  # as descan smears it
+        light += 500 * np.exp(-np.abs(spot) / 18) * rim
+    stop = (np.abs(places) < 13) | ((places.real > 0) & (np.abs(places.imag) < 7))
+    found = calibrated(noisy(repeated(light * ~stop)))["beamstop"]
+    assert found[stop].mean() > 0.98
+    assert found.sum() < 1.7 * stop.sum()  # with its penumbra

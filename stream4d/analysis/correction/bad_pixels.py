@@ -67,7 +67,7 @@ def find_bad_pixels(
     unknown = np.isnan(frames) if frames.dtype.kind == "f" else np.zeros_like(frames[:1], bool)
     bad = _never_counts(raw, unknown, correction.saturation)
     np.copyto(frames, 0, where=unknown | bad | correction.raw_bad_pixels)
-    changes = np.sum(raw[1:] != raw[:-1], axis=0, dtype=np.int32)
+    changes = np.asarray(np.sum(raw[1:] != raw[:-1], axis=0, dtype=np.int32))
     if not changes.any():
         raw, frames = raw[:1], frames[:1]  # Copies of one frame are no further evidence.
     bad |= _hot_pixels(raw, frames, changes == 0, counting)
@@ -76,7 +76,7 @@ def find_bad_pixels(
 
 def _never_counts(raw: np.ndarray, unknown: np.ndarray, saturation: float | None) -> np.ndarray:
     """Pixels that are always NaN or infinite, and whole lines that are always saturated."""
-    never = unknown.all(axis=0) & (len(raw) >= 3)
+    never = np.asarray(unknown.all(axis=0)) & (len(raw) >= 3)
     if saturation is not None:
         saturated = raw.min(axis=0) > saturation
         never |= saturated.all(axis=0) | saturated.all(axis=1, keepdims=True)

@@ -83,7 +83,8 @@ def _correct(raw: np.ndarray, correction: Correction) -> tuple[np.ndarray, np.nd
         bad = _bad_indices(correction)
         if not check and not bad.size:
             return raw, np.zeros(len(flat), np.int64), math.inf
-        return raw, *clean_frames(flat, bad, limits, check)
+        excluded, ceiling = clean_frames(flat, bad, limits, check)
+        return raw, excluded, ceiling
     out = np.empty(flat.shape, np.float64 if raw.dtype == np.float64 else np.float32)
     excluded = apply_references(flat, *_flat_references(correction), limits, out)
     return out.reshape(raw.shape), excluded, math.inf

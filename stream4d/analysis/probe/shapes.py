@@ -103,12 +103,12 @@ def bin_unmasked(
     frames: np.ndarray, mask: np.ndarray, binning: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Binned float32 frames with the masked pixels made up for, and the bins that have too few."""
-    masked, share = np.flatnonzero(mask), np.ones(np.floor_divide(mask.shape, binning), np.float32)
+    rows, cols = (size // binning for size in mask.shape)
+    masked, share = np.flatnonzero(mask), np.ones((rows, cols), np.float32)
     if masked.size:
         share = bin_image((~mask).astype(np.float32), binning) / binning**2
     empty = share < 0.5
     scale = np.where(empty, 0, 1 / np.maximum(share, 0.5))
-    rows, cols = share.shape
     out = np.empty((len(frames), rows, cols), np.float32)
     for frame, binned in zip(frames, out, strict=True):
         if masked.size:

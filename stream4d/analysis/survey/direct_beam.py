@@ -39,6 +39,8 @@ PRECISE_EDGE = 50.0
 bright side."""
 SHARPER = 0.95
 """An edge of this share of another's width is sharper by more than the fit's error."""
+WIDER, SHARPEST_FRINGE = (1.35, 1.8), 0.8
+"""Times the radius: the disks that an outline with an edge of so many pixels may be a fringe of."""
 REFIT = 1.4
 """The direct beam's own radius is believed within this factor of the first outline's."""
 
@@ -100,6 +102,9 @@ def find_beam(
             probe, found = _aligned(sample, found, probe, best.outline, measure=given is None)
         if probe and given is None:
             probe = _from_whole_disks(sample, views, found, probe)
+            if probe.radius > REFIT * radius and not flat_top:  # What was followed were fringes.
+                views, radius = sample.peaks(probe), probe.radius
+                found, where = locate_beam(sample, views, radius, origin, scale)
 
     disks = bragg_disks(sample, views, found.origin, radius)
     if given is None and found.track is None and not np.any(disks >= LEAST_DISKS):
@@ -157,6 +162,14 @@ def _from_whole_disks(
     whole = outline_of_whole_disks(sample, views, probe.radius, probe.edge_width, clip)
     if whole is None or not 1 / REFIT < whole.radius / probe.radius < REFIT:
         return probe
+    # A fringe looks like a small, soft disk. The disk round it has the sharper edge.
+    for factor in WIDER if whole.edge_width > SHARPEST_FRINGE else ():
+        wider = plain_probe(factor * probe.radius, whole.edge_width)
+        rival = outline_of_whole_disks(
+            sample, sample.peaks(wider), wider.radius, whole.edge_width, clip
+        )
+        if rival and rival.radius > whole.radius and rival.edge_width < SHARPER * whole.edge_width:
+            whole = rival
     if found.track is None or clip is not None or whole.edge_width < SHARPER * probe.edge_width:
         return plain_probe(whole.radius, whole.edge_width)
     return probe

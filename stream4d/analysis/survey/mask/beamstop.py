@@ -136,6 +136,7 @@ class _Background:
         self.least = SIGMAS * view.dark_noise
         self.lit = (self.level > self.least) & (np.isfinite(beside).mean(axis=1) > 0.2)
         darkest = row_quantiles(beside, PATCHY if shadow.any() else BACKGROUND - PATCHY)
+        self.gaps = np.nan_to_num(darkest)
         even = self.lit & (darkest > SHADE * self.level)
         self.expected = np.interp(self.radius, np.arange(len(self.level)), self.level)
         self.share = np.where(even[self.ring], self._share_of(self.expected), np.nan)
@@ -176,8 +177,9 @@ class _Background:
         # The light just outside the tip stands for what it hides. If that light dies away at once,
         # it is the specimen's first ring, and the dark within it needs no beamstop.
         crest = rim + int(self.level[rim : rim + 2 * blur + 2].argmax())
-        outside = min(self.level[crest], 4 * self.level[crest : crest + rim // 2 + 4].min())
-        share = self._share_of(np.where(self.ring < crest, outside, self.expected))
+        outside = min(self.gaps[crest], 4 * self.level[crest : crest + rim // 2 + 4].min())
+        # Disks can fill most of these rings, so only what is darker than their gaps is shadow.
+        share = self._share_of(np.where(self.ring < crest, outside, self.gaps[self.ring]))
         near = self.radius < 2 * crest + WIDEST_PENUMBRA
         patches, _ = ndimage.label(arms | (near & (share < SHADE)))
         umbra = ndimage.binary_dilation(
