@@ -66,7 +66,7 @@ class Processing:
         self.latest: Batch | None = None
         self.behind = False
         self.backlog = Backlog(workers.analysis, partial(storage.warn_of_batch, "analysed live"))
-        self._storage, self._threads = storage, workers.threads
+        self._storage, self._workers = storage, workers
         self._on_corrupt = on_corrupt
         self._grouper = Grouper(plan)
         self._sample: tuple[int, ...] = ()
@@ -85,7 +85,7 @@ class Processing:
         if not recorded or not self._surveyed.is_set():
             self._add_now(read, recorded)
         elif self.backlog.bytes < 2 * HURRY_BYTES:
-            self.backlog.submit(nbytes, lambda: self._process(*self._grouper.add(*read()), True))
+            self.backlog.submit(nbytes, lambda: self._process_recorded(*self._grouper.add(*read())))
         else:
             self._skipped_bytes += nbytes
             self._put_off()
@@ -99,11 +99,11 @@ class Processing:
             return
         if not recorded:
             self._surveyed.wait()
-            self._process(positions, raw, recorded)
+            self._process(positions, raw, hurry=False)
         elif self._held_bytes > _HOLD_BYTES:
             self._put_off()
         else:  # the survey has just ended
-            self.backlog.submit(raw.nbytes, partial(self._process, positions, raw, recorded))
+            self.backlog.submit(raw.nbytes, partial(self._process_recorded, positions, raw))
 
     def _hold(self, positions: np.ndarray, raw: np.ndarray) -> bool:
         with self._lock:
@@ -119,16 +119,23 @@ class Processing:
                     self._sample_ready.set()
         return True
 
-    def _process(self, positions: np.ndarray, raw: np.ndarray, recorded: bool) -> None:
+    def _process(
+        self, positions: np.ndarray, raw: np.ndarray, *, hurry: bool
+    ) -> Callable[[], None] | None:
+        """In a hurry, the deferrable operators' work is not done but returned, if there is any."""
         if (products := self.products) is None or not len(positions):
-            return
-        hurry = recorded and self.backlog.bytes > HURRY_BYTES
+            return None
         self.latest = batch = prepare(raw, positions, products.setup.correction)
         products.add(batch, hurry=hurry)
-        if hurry and any(
-            accumulator.operator.deferrable for accumulator in products.accumulators.values()
-        ):
-            self._put_off()
+        slow = any(each.operator.deferrable for each in products.accumulators.values())
+        return partial(products.add, batch) if hurry and slow else None
+
+    def _process_recorded(self, positions: np.ndarray, raw: np.ndarray) -> None:
+        if rest := self._process(positions, raw, hurry=True):
+            if self.backlog.bytes > HURRY_BYTES:
+                self._put_off()
+            else:
+                self.backlog.submit(raw.nbytes, rest, self._workers.deferrable)
 
     def _put_off(self) -> None:
         self.behind = True
@@ -179,10 +186,18 @@ class Processing:
         self._surveyed.set()
 
     def _process_held(self, number: int, positions: np.ndarray, raw: np.ndarray) -> None:
+        def finish() -> None:
+            try:
+                if rest:
+                    rest()
+            finally:
+                del self._released[number]
+
+        rest = None
         try:
-            self._process(positions, raw, False)
+            rest = self._process(positions, raw, hurry=True)
         finally:
-            del self._released[number]
+            self.backlog.submit(raw.nbytes, finish, self._workers.deferrable)
 
     def reader(self) -> RawReader | None:
         """Reads the recorded frames, once there is a setup to correct them with."""
@@ -201,7 +216,7 @@ class Processing:
         if not products or not read:
             return
         with self._catching_up, self._storage.guard("the recording cannot be read back"):
-            self.behind, threads = False, Threads(self._threads)
+            self.behind, threads = False, Threads(self._workers.threads)
             pending = products.pending(self.readable())
             blocks = itertools.takewhile(
                 lambda _: not (self.backlog.bytes or self._retired.is_set()),

@@ -8,22 +8,26 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Workers:
-    """The pipeline's threads. Recording has its own, so that analysis can never hold it up."""
+    """The pipeline's threads.
+
+    Recording has its own, so that analysis can never hold it up. So have the slow operators, such
+    as disk finding, so that the images never queue behind them.
+    """
 
     threads: int
     intake: ThreadPoolExecutor
     analysis: ThreadPoolExecutor
+    deferrable: ThreadPoolExecutor
 
     @classmethod
     def start(cls, threads: int) -> "Workers":
-        pools = (
-            ThreadPoolExecutor(threads, thread_name_prefix=job) for job in ("intake", "analysis")
-        )
-        return cls(threads, *pools)
+        jobs = "intake", "analysis", "deferrable"
+        return cls(threads, *(ThreadPoolExecutor(threads, thread_name_prefix=job) for job in jobs))
 
     def shut_down(self) -> None:
         self.intake.shutdown()
         self.analysis.shutdown()
+        self.deferrable.shutdown()
 
 
 class Backlog:
@@ -34,10 +38,13 @@ class Backlog:
         self._pool, self._on_error = pool, on_error
         self._changed = threading.Condition()
 
-    def submit(self, nbytes: int, work: Callable[[], None]) -> None:
+    def submit(
+        self, nbytes: int, work: Callable[[], None], pool: ThreadPoolExecutor | None = None
+    ) -> None:
+        """Queue work in the backlog's own pool, or in another."""
         with self._changed:
             self.bytes += max(1, nbytes)
-        self._pool.submit(self._run, max(1, nbytes), work)
+        (pool or self._pool).submit(self._run, max(1, nbytes), work)
 
     def wait(self, at_most_bytes: int = 0) -> None:
         with self._changed:

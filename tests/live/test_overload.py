@@ -43,6 +43,24 @@ def test_work_put_off_is_caught_up_from_the_recording(tmp_path, monkeypatch, nex
     assert_same_results(results, unhurried)
 
 
+def test_images_do_not_queue_behind_disk_finding(tmp_path, monkeypatch):
+    cube = crystal((20, 24))
+    frames, free, process = cube.reshape(-1, *cube.shape[2:]), threading.Event(), Disks.process
+    with WireCamera() as camera, Served(camera.address, tmp_path, LIVE_ONLY) as served:
+        monkeypatch.setattr(Disks, "process", lambda *given: free.wait() and process(*given))
+        try:
+            camera.start("a", cube.shape)
+            for first in range(0, len(frames), 10):
+                camera.frames("a", first, frames[first : first + 10])
+            products = wait_for(lambda: (s := served.pipeline.shown) and s.processing.products)
+            wait_for(products.accumulators["images"].done.all, "the images, while disks are stuck")
+            assert not products.accumulators["disks"].done.any()
+        finally:
+            free.set()
+        results = served.next_file()
+    assert all(len(results.peaks(row, 23)) for row in range(20))
+
+
 def test_a_detector_added_in_mid_scan_covers_the_part_already_scanned(tmp_path):
     cube, box = crystal(), {"shape": "rectangle", "size": [3, 5], "center": [11, 22]}
     frames, expected = cube.reshape(-1, *cube.shape[2:]), cube[..., 10:13, 20:25].sum(axis=(2, 3))
