@@ -267,3 +267,16 @@ def test_the_gaps_between_crowded_disks_are_no_part_of_the_beamstop():
     found = calibrated(noisy(repeated(light * ~stop)))["beamstop"]
     assert found[stop].mean() > 0.98
     assert found.sum() < 1.7 * stop.sum()  # with its penumbra
+
+
+@pytest.mark.parametrize("lean", [0, 1.2])
+def test_a_domain_wall_in_a_crystal_is_no_descan(lean):
+    shape, origin = (100, 108), 48.3 + 55.6j
+    frames = np.full((20, 24, *shape), 1.0)
+    for column, shift in enumerate(0.6 * np.tanh(2 * (np.arange(24) - 11.5))):
+        places = (np.indices(shape).T @ [1, 1j]).T - origin - shift
+        for spot in lattice(21, 19j, 10, reach=42):
+            lit = np.cos(np.pi / 4 * (1 - lean * (places - spot).imag / 5)) ** 2
+            frames[:, column] += 300 * lit * erfc((np.abs(places - spot) - 5) / 0.8)
+    scan = calibrated(noisy(frames))
+    assert np.ptp(scan["origin_x"]) < 0.1

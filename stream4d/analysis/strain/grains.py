@@ -15,7 +15,7 @@ from stream4d.analysis.strain.tensor import median_basis, strain_between
 from stream4d.model.settings.strain import StrainSettings
 
 ALIKE_BY_CHANCE = 0.03
-"""Of pairs of cubic grains at random, the share whose lattices agree within the default limits."""
+"""Of pairs of cubic grains at random, a little over the share that is alike by default limits."""
 TOLERATED_CHANCE = 0.02
 """Two grains share a zero if a likeness as close as theirs is expected in fewer scans than this."""
 COMPARABLE = 0.25

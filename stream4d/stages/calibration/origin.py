@@ -108,7 +108,8 @@ def locate_origin(scan: Scan, stop: Beamstop) -> Origin:
             scan.warn("the origin could not be measured position by position: descan is not undone")
     if (points := _from_lattice(scan, stop, fit, measured)) is not None:
         fit, measured, source = fit_surface(points, degree=degree), points, "lattice"
-        if degree is None and not fit.degree:  # What hides the descan is fringes, not a field.
+        # What hides the descan is fringes, unless it is a field's domains.
+        if degree is None and not fit.degree and not fit.stepped:
             fit = fit_surface(points, degree=1)
         _warn_of_fringes(scan, measured, fit)
     row, col = fit.values[:, scan.usable].mean(axis=1)
@@ -134,7 +135,9 @@ def _from_lattice(
     if refiner is not None:
         lattices = refined_lattices(scan, lattices, refiner)
     points = np.moveaxis(lattices.fits[..., :2], -1, 0)
-    if np.median(np.hypot(*(points - surface.values)[:, firm])) < FRINGED_PX:
+    # A field moves both alike, and no fringe moves a peak out of its disk.
+    apart = np.hypot(*(points - np.where(np.isnan(measured), surface.values, measured)))
+    if not FRINGED_PX < np.median(apart[firm]) < radius:
         return None
     bare = np.where(where & (scan.peaks.counts < MIN_PEAKS), measured, np.nan)
     return np.where(firm, points, bare)
