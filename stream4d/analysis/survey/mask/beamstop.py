@@ -52,10 +52,23 @@ def find_stop(view: View) -> Shadow:
 
 def _center_under_disks(view: View, shadow: np.ndarray) -> tuple[float, float] | None:
     """With the disks shaved off, since the slopes of many bright ones outvote the background's."""
-    width, ignored = max(min(shadow.shape) // DISKS_ACROSS, 2), np.isnan(view.light)
-    opened = ndimage.grey_opening(np.where(ignored, np.nanmax(view.light), view.light), width)
-    smooth = np.where(ignored, np.nan, ndimage.uniform_filter(opened, width // 2))
+    opened, width = _without_disks(view.light)
+    smooth = np.where(np.isnan(view.light), np.nan, ndimage.uniform_filter(opened, width // 2))
     return diffuse_center(replace(view, light=smooth), shadow)
+
+
+def _without_disks(light: np.ndarray) -> tuple[np.ndarray, int]:
+    """The light with whatever is narrower than some width shaved off, and that width."""
+    width = max(min(light.shape) // DISKS_ACROSS, 2)
+    return ndimage.grey_opening(np.nan_to_num(light, nan=np.nanmax(light)), width), width
+
+
+def _without_gaps(light: np.ndarray, umbra: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """Where disks crowd round the tip, the gaps between them are dark for their rings, yet lit."""
+    background, width = _without_disks(light)
+    lit = light > PENUMBRA * ndimage.maximum_filter(background, 4 * width + 1)
+    lit &= radius > radius[~umbra].min(initial=np.inf)  # Further in, the beam may shine through.
+    return np.asarray(umbra & ndimage.binary_fill_holes(umbra & ~lit))
 
 
 def _symmetric_center(view: View, shadow: np.ndarray) -> tuple[float, float] | None:
@@ -88,6 +101,8 @@ def _stop_about(
     margin = min(margin, np.nan_to_num(levels[2] / (EDGE_CONTRAST * max(inside, 0.1))))
     if not margin > 1:
         return Shadow.absent(shadow.shape, margin)
+    if (dark := _without_gaps(view.light, umbra, rings.radius)).any():
+        shadow &= ndimage.distance_transform_edt(~dark) <= width + 0.5
     covered = rings.radius[shadow].min() < 1
     return Shadow(shadow, float(margin), center=center if covered else None)
 
@@ -136,7 +151,6 @@ class _Background:
         self.least = SIGMAS * view.dark_noise
         self.lit = (self.level > self.least) & (np.isfinite(beside).mean(axis=1) > 0.2)
         darkest = row_quantiles(beside, PATCHY if shadow.any() else BACKGROUND - PATCHY)
-        self.gaps = np.nan_to_num(darkest)
         even = self.lit & (darkest > SHADE * self.level)
         self.expected = np.interp(self.radius, np.arange(len(self.level)), self.level)
         self.share = np.where(even[self.ring], self._share_of(self.expected), np.nan)
@@ -177,9 +191,8 @@ class _Background:
         # The light just outside the tip stands for what it hides. If that light dies away at once,
         # it is the specimen's first ring, and the dark within it needs no beamstop.
         crest = rim + int(self.level[rim : rim + 2 * blur + 2].argmax())
-        outside = min(self.gaps[crest], 4 * self.level[crest : crest + rim // 2 + 4].min())
-        # Disks can fill most of these rings, so only what is darker than their gaps is shadow.
-        share = self._share_of(np.where(self.ring < crest, outside, self.gaps[self.ring]))
+        outside = min(self.level[crest], 4 * self.level[crest : crest + rim // 2 + 4].min())
+        share = self._share_of(np.where(self.ring < crest, outside, self.expected))
         near = self.radius < 2 * crest + WIDEST_PENUMBRA
         patches, _ = ndimage.label(arms | (near & (share < SHADE)))
         umbra = ndimage.binary_dilation(
