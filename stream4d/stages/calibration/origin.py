@@ -25,7 +25,7 @@ from stream4d.stages.lattices import plan_refiner, refined_lattices
 from stream4d.stages.scan import Scan
 
 MAX_PAIRED_POSITIONS = 4096
-MAX_LATTICE_POSITIONS = 256
+TRIAL_LATTICE_POSITIONS, MAX_LATTICE_POSITIONS = 24, 256
 MAX_FRAMES_READ = 2048
 EDGE_PIXELS = 2**25
 SYMMETRY_PIXELS = 2**21
@@ -106,7 +106,11 @@ def locate_origin(scan: Scan, stop: Beamstop) -> Origin:
         source = "mean pattern"
         if scan.usable.size > 1:
             scan.warn("the origin could not be measured position by position: descan is not undone")
-    if (points := _from_lattice(scan, stop, fit, measured)) is not None:
+    # A few positions show whether more are worth reading.
+    points = _from_lattice(scan, stop, fit, measured, TRIAL_LATTICE_POSITIONS)
+    if points is not None and scan.usable.sum() > TRIAL_LATTICE_POSITIONS:
+        points = _from_lattice(scan, stop, fit, measured, MAX_LATTICE_POSITIONS)
+    if points is not None:
         fit, measured, source = fit_surface(points, degree=degree), points, "lattice"
         # What hides the descan is fringes, unless it is a field's domains.
         if degree is None and not fit.degree and not fit.stepped:
@@ -117,13 +121,13 @@ def locate_origin(scan: Scan, stop: Beamstop) -> Origin:
 
 
 def _from_lattice(
-    scan: Scan, stop: Beamstop, surface: Surface, measured: np.ndarray
+    scan: Scan, stop: Beamstop, surface: Surface, measured: np.ndarray, positions: int
 ) -> np.ndarray | None:
     """The lattice point nearest a first fit, if peaks follow the fringes in their disks.
 
     Positions without a crystal have no fringes, and keep what was `measured`.
     """
-    radius, where = scan.setup.beam.radius, spread_mask(scan.usable, MAX_LATTICE_POSITIONS)
+    radius, where = scan.setup.beam.radius, spread_mask(scan.usable, positions)
     if scan.peaks is None or radius is None:
         return None
     lattices = map_lattices(scan.peaks, (surface.values[0], surface.values[1]), radius, where=where)
