@@ -31,7 +31,7 @@ from stream4d_dashboard.figures.plots import ChartPlot, PixelPlot
 
 _SCREEN_SECONDS = 0.1
 _SLOWEST_SCREEN_SECONDS = 3.0
-_BURST_SECONDS = 3.0  # as when a scan's first frames are surveyed and caught up
+_BURST_SECONDS = 1.0  # as when a scan's first frames are surveyed and caught up
 _GLANCE_SECONDS = 0.2
 """How often a page that is resting asks whether the pipeline is still busy."""
 
