@@ -5,7 +5,6 @@ edge is cut into sectors, each with its own height, lighting slope and backgroun
 edge's displacement is common to them.
 """
 
-import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -105,10 +104,14 @@ class DiskEdge:
         inverse_square, length = (outwards * unit).sum(axis=-1), np.linalg.norm(outwards, axis=-1)
         return inverse_square**-0.5, outwards / length[..., None], inverse_square / length
 
-    def _depth(self, x: np.ndarray, sectors: np.ndarray) -> np.ndarray:
-        """Pixels inside the edge."""
-        radius, _, cosine = self._geometry(x)
-        return (radius + self.bumps[sectors] - np.linalg.norm(x, axis=-1)) * cosine
+    def _depth(self, x: np.ndarray, y: np.ndarray, sectors: np.ndarray) -> np.ndarray:
+        """Pixels inside the edge: along the radius, times its cosine to the normal."""
+        (xx, xy), (_, yy) = self.form.tolist()
+        x = x + 1e-9
+        out_x, out_y, length = xx * x + xy * y, xy * x + yy * y, np.sqrt(x * x + y * y)
+        level = out_x * x + out_y * y
+        along = 1 / np.sqrt(level) - 1 + self.bumps[sectors] / length
+        return np.asarray(along * level / np.sqrt(out_x * out_x + out_y * out_y))
 
     @cached_property
     def _band(self) -> tuple[np.ndarray, np.ndarray]:
@@ -116,39 +119,42 @@ class DiskEdge:
         outside = 2.5 * self.width + 1
         inside = min(3 * self.width + max(3.0, 0.15 * self.radius), 0.8 * self.radius)
         reach = int(self.radius * np.sqrt(self.ratio) + self.bumps.max() + outside) + 2
-        pixels = np.indices((2 * reach + 1,) * 2).reshape(2, -1).T - reach
-        x = pixels - (PHASES - 1) / (2 * PHASES)
-        turns = np.arctan2(x[:, 1], x[:, 0]) / (2 * np.pi) + 0.5
+        nearest = max(self.radius / np.sqrt(self.ratio) + self.bumps.min() - 2 * inside, 0)
+        line = np.arange(-reach, reach + 1) - (PHASES - 1) / (2 * PHASES)
+        squared = line[:, None] ** 2 + line**2
+        pixels = np.argwhere((squared >= nearest**2) & (squared <= reach**2))
+        x, y = line[pixels.T]
+        turns = np.arctan2(y, x) / (2 * np.pi) + 0.5
         sectors = (turns * self.bumps.size).astype(int) % self.bumps.size
-        depth = self._depth(x, sectors)
+        depth = self._depth(x, y, sectors)
         (near,) = np.nonzero((depth > -outside) & (depth < inside))
         near = near[np.argsort(sectors[near], kind="stable")]
-        return pixels[near], np.searchsorted(sectors[near], np.arange(self.bumps.size + 1))
+        return pixels[near] - reach, np.searchsorted(sectors[near], np.arange(self.bumps.size + 1))
 
     @cached_property
     def _terms(self) -> np.ndarray:
-        """(phases², pixels, 5): height, displacement, background, lighting slope and blur."""
+        """(phases², 5, pixels): height, displacement, background, lighting slope and blur."""
         pixels, ends = self._band
-        places = np.indices((PHASES, PHASES)).reshape(2, -1, 1).T.swapaxes(0, 1) / PHASES
+        places = np.indices((PHASES, PHASES)).reshape(2, -1, 1) / PHASES
         sectors = np.repeat(np.arange(self.bumps.size), np.diff(ends))
-        z = self._depth(pixels - places, sectors) / self.width
+        x, y = pixels.T[:, None] - places
+        z = self._depth(x, y, sectors) / self.width
         step, slope = special.ndtr(z), np.exp(-(z**2) / 2) / (np.sqrt(2 * np.pi) * self.width)
-        return np.stack([step, slope, np.ones_like(z), z * step, -z * slope], axis=-1)
+        return np.stack([step, slope, np.ones_like(z), z * step, -z * slope], axis=1)
 
     @cached_property
     def _filters(self) -> np.ndarray:
-        filters = self.uneven * self._least_squares(4) + (1 - self.uneven) * self._least_squares(3)
+        shares = {4: self.uneven, 3: 1 - self.uneven}
+        filters = sum(share * self._least_squares(n) for n, share in shares.items() if share)
         return np.ascontiguousarray(filters, np.float32).reshape(PHASES, PHASES, 2, -1)
 
     def _least_squares(self, count: int) -> np.ndarray:
         """The weights that give the first two terms of each sector, when `count` are fitted."""
-        terms, ends = self._terms[..., :count], self._band[1]
-        weighted = terms / (terms[..., :1] + NOISE_FLOOR)
         filters = []
-        for first, last in itertools.pairwise(ends):
-            sector = weighted[:, first:last].mT
-            inverse = np.linalg.inv(sector @ terms[:, first:last] + 1e-9 * np.eye(count))
-            filters.append(inverse[:, :2] @ sector)
+        for terms in np.split(self._terms[:, :count], self._band[1][1:-1], axis=2):
+            weighted = terms / (terms[:, :1] + NOISE_FLOOR)
+            inverse = np.linalg.inv(weighted @ terms.mT + 1e-9 * np.eye(count))
+            filters.append(inverse[:, :2] @ weighted)
         return np.concatenate(filters, axis=2)
 
 
@@ -247,7 +253,8 @@ def _pooled(
         at, members = place // PHASES + pixels, np.flatnonzero(groups.ravel() == number)
         rows, cols = at.clip(0, np.subtract(hidden.shape, 1)).T
         seen = (rows == at[:, 0]) & (cols == at[:, 1]) & ~hidden[rows, cols]
-        sums[*place % PHASES] += seen * frames[members[:, None], rows, cols].sum(0, np.float64)
+        values = frames.take(members[:, None] * hidden.size + (rows * hidden.shape[1] + cols))
+        sums[*place % PHASES] += seen * values.sum(0, np.float64)
         counts[*place % PHASES] += seen * members.size
     return sums.reshape(PHASES**2, -1), counts.reshape(PHASES**2, -1)
 
@@ -256,13 +263,14 @@ def _refined(edge: DiskEdge, sums: np.ndarray, counts: np.ndarray) -> tuple[Disk
     """One Gauss–Newton step for every sector, the ellipse through them, and the misfit."""
     terms, ends = edge._terms, edge._band[1]
 
-    def by_sector(values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, ends[:-1])
-
-    normal = by_sector(np.einsum("fpi,fpj->pij", terms * counts[..., None], terms))
-    pulls = by_sector(np.einsum("fpi,fp->pi", terms, sums))
+    parts = (np.split(each, ends[1:-1], axis=-1) for each in (terms, sums, counts))
+    normal, pulls = np.zeros((len(ends) - 1, 5, 5)), np.zeros((len(ends) - 1, 5))
+    for n, (design, light, seen) in enumerate(zip(*parts, strict=True)):
+        normal[n] = (design * seen[:, None] @ design.mT).sum(axis=0)
+        pulls[n] = (design @ light[..., None]).sum(axis=(0, 2))
     fits = np.einsum("sij,sj->si", np.linalg.pinv(normal, hermitian=True), pulls)
-    whole = by_sector(counts.sum(axis=0)) > 0.8 * np.diff(ends) * counts.sum(axis=0).max()
+    frames = counts.sum(axis=0)
+    whole = np.add.reduceat(frames, ends[:-1]) > 0.8 * np.diff(ends) * frames.max()
     lit = whole & (fits[:, 0] > 0.1 * np.abs(fits[:, 0]).mean())
     if lit.sum() < max(edge.bumps.size / 3, SECTOR_RANGE[0] - 1):
         return None, np.inf
@@ -277,8 +285,8 @@ def _refined(edge: DiskEdge, sums: np.ndarray, counts: np.ndarray) -> tuple[Disk
     better = DiskEdge(form, edge.bumps, max(float(width), SHARPEST_EDGE), error)
     bumps = np.where(lit, radii - better._geometry(directions)[0], 0.0)
     # Averaged round the disk in rings a pixel wide, the residual is nearly free of noise.
-    model = np.einsum("fpi,pi->fp", terms, np.repeat(fits, np.diff(ends), axis=0))
-    rings = np.rint(terms[..., 3] * edge.width).astype(int).ravel()
+    model = np.einsum("fip,ip->fp", terms, np.repeat(fits.T, np.diff(ends), axis=1))
+    rings = np.rint(terms[:, 3] * edge.width).astype(int).ravel()
     misses = np.bincount(rings, (sums - counts * model).ravel())
     misfit = np.sqrt(np.sum(misses**2 / (np.bincount(rings, counts.ravel()) + 1e-9)) / counts.sum())
     return replace(better, bumps=bumps), float(misfit / np.median(heights))

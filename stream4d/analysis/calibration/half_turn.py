@@ -46,6 +46,11 @@ class HalfTurn:
     def is_open(self) -> bool:
         return abs(self.log_odds) < SETTLED
 
+    @property
+    def needs_skewness(self) -> bool:
+        """Whether any skewness could reverse the other evidence, or leave the matter open."""
+        return abs(self.absorption + self.defocus) < SETTLED + MOST_FROM_SKEWNESS
+
     def reversed(self) -> "HalfTurn":
         """The same evidence, for the opposite rotation."""
         return HalfTurn(*(0.0 - odds for odds in astuple(self)))

@@ -120,6 +120,15 @@ def _clearest_domains(measured: np.ndarray, choices: list[list[tuple[int, int]]]
     return max(found, key=lambda domains: domains.clarity, default=None)
 
 
+def rough_surface(measured: np.ndarray) -> np.ndarray:
+    """A robust parabola through a (2, rows, columns) map of vectors: quick, and fit for a guess."""
+    rows, cols = _some_positions(np.isfinite(measured).all(axis=0))
+    powers = _powers(2 if rows.size > 3 * len(_POWERS) else 1, rows, cols)
+    design = _terms(powers, rows, cols, measured.shape[1:]).T
+    coefficients = _robust_coefficients(design, measured[:, rows, cols].T.astype(np.float64))
+    return _evaluate(powers, coefficients, measured.shape[1:])
+
+
 def weighted_surface(measured: np.ndarray, weights: np.ndarray, *, degree: int) -> np.ndarray:
     """The weighted least-squares polynomial through a (2, rows, columns) map of vectors."""
     rows, cols = np.nonzero(np.isfinite(measured).all(axis=0))

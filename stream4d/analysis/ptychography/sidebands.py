@@ -16,6 +16,9 @@ from scipy import fft
 from stream4d.analysis.ptychography.bright_field import Pixels
 from stream4d.kernels import sidebands
 
+_CACHED_BYTES, _LEAST_IMAGES = 2**20, 8
+"""The images that are transformed together stay in the cache, but fill a cache line of spectra."""
+
 
 @dataclass(frozen=True, eq=False)
 class Frequencies:
@@ -77,8 +80,14 @@ def even_length(least: float) -> int:
 
 def scan_spectra(images: np.ndarray, shape: tuple[int, ...], threads: int = 1) -> np.ndarray:
     """Images (pixels, rows, columns), padded to `shape` and transformed for `project`."""
-    spectra = fft.rfft2(np.moveaxis(images, 0, -1), shape, axes=(0, 1), workers=threads)
-    return np.ascontiguousarray(spectra).reshape(-1, len(images)).view(np.float32)
+    rows, cols = shape
+    spectra = np.empty((rows, cols // 2 + 1, len(images)), np.complex64)
+    count = max(_CACHED_BYTES // (4 * rows * cols), _LEAST_IMAGES) * threads
+    for first in range(0, len(images), count):
+        part = fft.rfft(images[first : first + count], cols, workers=threads)
+        part = fft.fft(part, rows, axis=1, overwrite_x=True, workers=threads)
+        spectra[..., first : first + count] = np.moveaxis(part, 0, -1)
+    return spectra.reshape(-1, len(images)).view(np.float32)
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,10 +56,14 @@ def fit_focus(
     if orientation.angle_deg is not None and not orientation.is_given:
         evidence = replace(orientation.half_turn, defocus=defocus_odds)
         # The centre of mass has the wrong skewness out of focus, unlike the corrected image.
-        if defocus_odds < 0 and fitter.is_defocused(opposite):
-            evidence = replace(evidence, skewness=-fitter.skewness(_turned(orientation), opposite))
-        elif fitter.is_defocused(fit):
-            evidence = replace(evidence, skewness=fitter.skewness(orientation, fit))
+        turned = defocus_odds < 0 and fitter.is_defocused(opposite)
+        if turned or fitter.is_defocused(fit):
+            odds = 0.0
+            if evidence.needs_skewness and turned:
+                odds = -fitter.skewness(_turned(orientation), opposite)
+            elif evidence.needs_skewness:
+                odds = fitter.skewness(orientation, fit)
+            evidence = replace(evidence, skewness=odds)
         orientation = orientation.weighed(evidence)
         if evidence.log_odds < 0:
             fit, defocus_odds = opposite, -defocus_odds

@@ -14,7 +14,7 @@ from stream4d.analysis.calibration import (
     find_symmetry_center,
     friedel_origins,
 )
-from stream4d.analysis.calibration.surface import SHAPES, fit_surface
+from stream4d.analysis.calibration.surface import SHAPES, fit_surface, rough_surface
 from stream4d.analysis.polar import pixel_radii
 from stream4d.analysis.sampling import spread_mask
 from stream4d.analysis.strain.lattice import FIRM_EVIDENCE, map_lattices
@@ -212,12 +212,12 @@ def _from_edge(scan: Scan, stop: Beamstop, start: tuple[float, float]) -> np.nda
         )
 
     com = _from_com(scan, stop, start)
-    guesses = np.reshape(start, (2, 1, 1)) if com is None else fit_surface(com).values
+    guesses = np.reshape(start, (2, 1, 1)) if com is None else rough_surface(com)
     measured = measure(guesses)
     if np.isfinite(measured).any():
-        fit = fit_surface(measured)
-        if np.abs(fit.values - guesses).max() > radius:
-            measured = measure(fit.values)
+        better = rough_surface(measured)
+        if np.abs(better - guesses)[:, where].max() > radius:
+            measured = measure(better)
     return measured if _enough(measured, where) else None
 
 
