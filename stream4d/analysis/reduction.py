@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -70,8 +71,9 @@ class Reducer:
         self._rows, self._cols = frame_shape
         self._pedestal = None
         if pedestal is not None and pedestal.any():
-            terms = np.stack([np.ones(frame_shape), *np.indices(frame_shape)])
-            self._pedestal = (terms * pedestal).sum(axis=(1, 2))[:, None]
+            lines = pedestal.sum(axis=1, dtype=float), pedestal.sum(axis=0, dtype=float)
+            moments = [line @ np.arange(len(line)) for line in lines]
+            self._pedestal = np.array([lines[0].sum(), *moments])[:, None]
         self._padded_cols = -(-self._cols // LANES) * LANES
         self._weights = {i: mask.ravel() for i, mask in enumerate(masks) if mask.dtype != bool}
         flat = np.zeros((len(masks), self._rows * self._cols), bool)
@@ -79,13 +81,10 @@ class Reducer:
             if index not in self._weights:
                 flat[index] = mask.ravel()
         self._detectors = len(masks)
-        self._membership = np.packbits(
-            np.pad(flat, ((0, 1), (0, 0))), axis=0, bitorder="little"
-        ).copy(order="C")
         # A large detector is quicker to take as the total less the rest.
-        large = flat.mean(axis=1) > 0.5
+        large = np.array([2 * np.count_nonzero(mask) > mask.size for mask in flat], bool)
         self._inverted = (FIRST_DETECTOR + np.flatnonzero(large)).tolist()
-        self._summed = flat ^ large[:, None]
+        self._large, self._summed = large[:, None], flat ^ large[:, None]
         self._plans: dict[int, tuple[int, np.ndarray, np.ndarray, np.ndarray]] = {}
 
     def frames(
@@ -152,6 +151,12 @@ class Reducer:
             sums[FIRST_DETECTOR + index] = np.bincount(owners, weights[pixels], counts.size)
         return _finish(sums)
 
+    @cached_property
+    def _membership(self) -> np.ndarray:
+        """For each pixel, a bit for every detector."""
+        flat = np.pad(self._summed ^ self._large, ((0, 1), (0, 0)))
+        return np.packbits(flat, axis=0, bitorder="little").copy(order="C")
+
     def _plan(self, itemsize: int) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
         """The rows in a band, and the detectors' chunks, for accumulators of this size."""
         if itemsize not in self._plans:
@@ -201,10 +206,11 @@ def _chunks(masks: np.ndarray, band_pixels: int) -> tuple[np.ndarray, np.ndarray
     detectors, pixels = masks.shape
     bands = -(-pixels // band_pixels)
     per_band = -(-band_pixels // LANES)
-    banded = np.pad(masks, ((0, 0), (0, bands * band_pixels - pixels)))
-    banded = banded.reshape(detectors, bands, band_pixels).transpose(1, 0, 2)
-    banded = np.pad(banded, ((0, 0), (0, 0), (0, per_band * LANES - band_pixels)))
-    bits = np.ascontiguousarray(np.packbits(banded, axis=-1, bitorder="little")).view("<u2")
+    bits = np.zeros((bands, detectors, 2 * per_band), np.uint8)
+    for number, first in enumerate(range(0, pixels, band_pixels)):
+        packed = np.packbits(masks[:, first : first + band_pixels], axis=-1, bitorder="little")
+        bits[number, :, : packed.shape[1]] = packed
+    bits = bits.view("<u2")
     band, _, chunk = used = np.nonzero(bits)
     starts = band * band_pixels + chunk * LANES
     # A vector that would pass the frame's end is moved back, and its bits with it.

@@ -1,4 +1,4 @@
-"""The one way to choose a sample of a scan's positions."""
+"""Samples of a scan: the one way to choose their positions, and the frames' repeats."""
 
 import itertools
 
@@ -45,6 +45,20 @@ def without_copies(frames: np.ndarray) -> np.ndarray:
     if len(firsts):
         return frames[np.column_stack([firsts, firsts + 1]).ravel()]
     return frames[np.logical_not([False, *copies])]
+
+
+def count_changes(frames: np.ndarray) -> np.ndarray:
+    """For each pixel, how often it differs from one frame to the next."""
+    changes = np.zeros(frames.shape[1:], np.min_scalar_type(len(frames)))
+    for earlier, later in itertools.pairwise(frames):
+        changes += (earlier != later).view(np.uint8)
+    return changes
+
+
+def positions_by_label(labels: np.ndarray, count: int) -> list[np.ndarray]:
+    """The flat positions that have each label from 0 to `count` − 1, in order."""
+    order = np.argsort(labels, axis=None, kind="stable")
+    return np.split(order, np.searchsorted(labels.flat[order], np.arange(count + 1)))[1:-1]
 
 
 def strips(shape: tuple[int, ...]) -> list[slice]:

@@ -135,8 +135,10 @@ class Accumulator:
         """A detector image as it stands; NaN before the first frame."""
         if not self.frame_count:
             return np.full(self.operator.setup.frame_shape, np.nan)
-        is_mean = self.operator.outputs[name].kind == "mean"
-        return self._total(name) / (self.frame_count if is_mean else 1)
+        total = self._total(name)
+        if self.operator.outputs[name].kind == "mean":
+            total /= self.frame_count
+        return total
 
     def results(self, folder: Path | None = None) -> dict[str, Result]:
         """Every output. Large tables are built in `folder`."""

@@ -41,7 +41,7 @@ def _saturation(products: Products) -> str:
         if correction.dark is not None:
             brightest = brightest + correction.dark[row0:row1, col0:col1]
     top = np.round(brightest.max())
-    clipped = np.count_nonzero(np.abs(brightest - top) < 0.5)
+    clipped = np.count_nonzero(brightest > top - 0.5)
     # Noise alone seldom puts several pixels at exactly a counter's last value and none above.
     if top in _COUNTER_LIMITS and clipped >= 4:
         return (

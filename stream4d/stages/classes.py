@@ -6,6 +6,7 @@ from stream4d.analysis.classes import Classification, classify
 from stream4d.analysis.classes.features import smallest_class
 from stream4d.analysis.disks import bragg_vector_map
 from stream4d.analysis.glass.rings import LEAST_BRAGG_SHARE
+from stream4d.analysis.sampling import positions_by_label
 from stream4d.model.batch import Batch
 from stream4d.model.data import DiffractionSlice, PointList, RealSlice
 from stream4d.model.findings import ClassCounts
@@ -107,14 +108,14 @@ def _mean_patterns(scan: Scan, labels: np.ndarray, total: int) -> tuple[np.ndarr
     """The mean frame of each class, and how many went into it; Bragg maps if frames are gone."""
     shape, flat = scan.setup.frame_shape, labels.ravel()
     quota = max(_PATTERN_PIXELS // (total * shape[0] * shape[1]), 16)
-    order = np.argsort(flat, kind="stable")
-    members = np.split(order, np.searchsorted(flat[order], np.arange(total)))[1:]
-    members = [own[:: max(-(-len(own) // quota), 1)] for own in members]
+    members = [own[:: max(-(-len(own) // quota), 1)] for own in positions_by_label(labels, total)]
     sums = np.zeros((total, *shape), np.float32)
 
     def add_up(batch: Batch) -> dict[int, np.ndarray]:
-        own = flat[batch.positions]
-        return {k: batch.frames[own == k].sum(axis=0, dtype=np.float32) for k in np.unique(own)}
+        own, frames = flat[batch.positions], batch.frames
+        if len(own) == 1:  # A frame so large is not worth copying.
+            return {own[0]: frames[0]}
+        return {k: frames[own == k].sum(axis=0, dtype=np.float32) for k in np.unique(own)}
 
     if scan.frames is not None:
         chosen = np.zeros(labels.shape, bool)

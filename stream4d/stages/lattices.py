@@ -17,7 +17,8 @@ def plan_refiner(
     if scan.frames is None or beam.template is None or beam.radius is None:
         return None
     sample = list(scan.map_frames(lambda batch: (batch.frames, batch.positions), where))
-    frames, positions = (np.concatenate(parts) for parts in zip(*sample, strict=True))
+    frames = [frame for part, _ in sample for frame in part]
+    positions = np.concatenate([part for _, part in sample])
     saturation = beam.clip_level or beam.saturation
     return refine.plan_refinement(
         frames,

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from stream4d.analysis.correction.values import corrected_sample, thinned
+from stream4d.analysis.sampling import count_changes
 from stream4d.kernels.maxima import narrow_maxima
 from stream4d.model.correction import Correction
 
@@ -67,7 +68,7 @@ def find_bad_pixels(
     unknown = np.isnan(frames) if frames.dtype.kind == "f" else np.zeros_like(frames[:1], bool)
     bad = _never_counts(raw, unknown, correction.saturation)
     np.copyto(frames, 0, where=unknown | bad | correction.raw_bad_pixels)
-    changes = np.asarray(np.sum(raw[1:] != raw[:-1], axis=0, dtype=np.int32))
+    changes = count_changes(raw)
     if not changes.any():
         raw, frames = raw[:1], frames[:1]  # Copies of one frame are no further evidence.
     bad |= _hot_pixels(raw, frames, changes == 0, counting)

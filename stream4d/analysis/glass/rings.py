@@ -151,8 +151,7 @@ class RingGrid:
         # Converting a few frames at a time keeps them in the cache, and needs one kernel only.
         length = max(1, 2**18 // self.good.size)
         for part in (slice(first, first + length) for first in range(0, len(frames), length)):
-            values = np.array(frames[part], np.float32, order="C")
-            values -= self.offset
+            values = np.subtract(frames[part], self.offset, dtype=np.float32, order="C")
             kernels.bin_cells(values, origins[part], matrix, self.good, cells[part])
 
         clear = np.ones((len(frames), self.count, SECTORS), bool)

@@ -1,6 +1,7 @@
 """Disk profiles, and moving small images by fractions of a pixel."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage, special
@@ -100,7 +101,7 @@ def bin_image(image: np.ndarray, binning: int) -> np.ndarray:
 
 
 def bin_unmasked(
-    frames: np.ndarray, mask: np.ndarray, binning: int
+    frames: Sequence[np.ndarray] | np.ndarray, mask: np.ndarray, binning: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Binned float32 frames with the masked pixels made up for, and the bins that have too few."""
     rows, cols = (size // binning for size in mask.shape)
@@ -115,5 +116,5 @@ def bin_unmasked(
             frame = frame.copy()
             frame.flat[masked] = 0
         strips = frame[: rows * binning].reshape(rows, binning, -1).sum(axis=1, dtype=np.float32)
-        binned[:] = strips[:, : cols * binning].reshape(rows, cols, binning).sum(axis=2) * scale
+        binned[:] = sum(strips[:, n : cols * binning : binning] for n in range(binning)) * scale
     return out, empty

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from stream4d.analysis.sampling import positions_by_label
 from stream4d.analysis.strain.lattice import LatticeMap, least_grain, neighbours
 from stream4d.analysis.strain.tensor import median_basis, strain_between
 from stream4d.model.settings.strain import StrainSettings
@@ -49,7 +50,7 @@ def divide_grains(lattices: LatticeMap, classes: np.ndarray) -> Grains:
     A part that is too small for a grain joins the one whose zero it shares, or is masked.
     """
     parts = _parts(_without_rivals(lattices.labels, classes), classes)
-    members = _members(parts)
+    members = positions_by_label(parts, parts.max() + 1)
     family = np.array([lattices.labels.flat[own[0]] for own in members], int)
     bases = np.array([median_basis(lattices.bases.reshape(-1, 2, 2)[own]) for own in members])
     class_sizes, class_family = _classes_by_lattice(classes, lattices.labels)
@@ -100,11 +101,6 @@ def _by_size(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     renumbered = np.full(labels.shape, -1, np.int32)
     renumbered[labels >= 0] = np.argsort(order)[inverse]
     return renumbered, old[order]
-
-
-def _members(labels: np.ndarray) -> list[np.ndarray]:
-    order = np.argsort(labels, axis=None, kind="stable")
-    return np.split(order, np.searchsorted(labels.flat[order], np.arange(labels.max() + 1)))[1:]
 
 
 def _classes_by_lattice(classes: np.ndarray, families: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

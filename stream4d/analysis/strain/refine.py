@@ -1,5 +1,6 @@
 """Refining lattices against the frames, with a disk model that is fitted to the scan."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +25,7 @@ def sample_positions(lattices: LatticeMap) -> np.ndarray:
 
 
 def plan_refinement(
-    frames: np.ndarray,
+    frames: Sequence[np.ndarray] | np.ndarray,
     positions: np.ndarray,
     lattices: LatticeMap,
     probe: np.ndarray,
@@ -53,7 +54,7 @@ def plan_refinement(
     -------
     None if no model fits, or the peaks that `lattices` came from line up clearly better.
     """
-    mask = np.zeros(frames.shape[1:], bool) if mask is None else mask
+    mask = np.zeros(frames[0].shape, bool) if mask is None else mask
     labels = lattices.labels.flat[positions]
     start = lattices.fits.reshape(lattices.labels.size, -1)[positions]
     binning, binned_mask = max(int(radius / WORKING_RADIUS), 1), mask
@@ -62,7 +63,7 @@ def plan_refinement(
         start, saturation = rescaled(start, 1 / binning), saturation and saturation * binning**2
         probe, radius = resized(Probe(probe, radius, None), 1 / binning).template, radius / binning
     sites, spans = lattice_sites(lattices.grains / binning, binned_mask.shape)
-    sample = Sample(frames.astype(np.float32), labels, start, binned_mask, np.inf, sites, spans)
+    sample = Sample(np.array(frames, np.float32), labels, start, binned_mask, np.inf, sites, spans)
     # If too few disks are left without the clipped ones, their flat tops have to serve.
     unclipped = saturation and replace(sample, saturation=saturation).best_refiner(
         probe, radius, rough=rough

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stream4d.analysis.sampling import spread
+from stream4d.analysis.sampling import positions_by_label, spread
 from stream4d.analysis.strain.lattice import LatticeMap, align
 from stream4d.model.calibration import Calibration, rotation_matrix
 from stream4d.model.settings.strain import StrainSettings
@@ -124,9 +124,8 @@ def map_strain(
         referenced, region = _grain_of_region(labels, settings.reference)
 
     maps, references = np.full((5, labels.size), np.nan), np.empty_like(lattices.grains)
-    order = np.argsort(labels.ravel(), kind="stable")
-    edges = np.searchsorted(labels.ravel()[order], np.arange(len(references) + 1))
-    for grain, members in enumerate(np.split(order, edges)[1:-1]):
+    grains = positions_by_label(labels, len(references))
+    for grain, members in enumerate(grains):
         own, error = models[:, members] @ to_axes, errors.flat[members]
         if grain == referenced and given is not None:
             zeros, variance = [given @ to_axes] * len(own), 0.0
@@ -141,7 +140,7 @@ def map_strain(
         variance += sum(np.mean((rival - strain)[:2] ** 2, axis=0) for rival in rivals)
         maps[:4, members], maps[4, members] = strain, np.sqrt(error**2 + variance)
         references[grain] = zeros[0] @ np.linalg.inv(to_axes)
-    shown = _shown(np.diff(edges), referenced)
+    shown = _shown(np.array([len(members) for members in grains]), referenced)
     return StrainMap(maps.reshape(5, *labels.shape), labels, references, shown)
 
 

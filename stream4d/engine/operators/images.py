@@ -22,7 +22,7 @@ class Images(Operator):
         # Bad and blank pixels read zero, whatever the camera's offset.
         blank = setup.survey.mask.blank
         dead = setup.bad_pixels if blank is None else setup.bad_pixels | blank
-        pedestal = camera_offset(setup) * ~dead
+        pedestal = offset * ~dead if (offset := camera_offset(setup)) else None
         self._reducer = Reducer(list(masks.values()), setup.frame_shape, pedestal)
         units = "electrons" if setup.correction.counting else "counts"
         self.outputs = {

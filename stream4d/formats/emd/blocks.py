@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 BLOCK_BYTES = 2**24
+_COMPARED_BYTES = 2**21  # Both copies stay in the cache.
 
 
 def row_blocks(array: Any, block_bytes: int = BLOCK_BYTES) -> Iterator[slice]:
@@ -42,7 +43,7 @@ def same_values(dataset: h5py.Dataset, array: np.ndarray, *, sample: bool = Fals
     """Whether a dataset holds `array`. With `sample`, a large one is compared at 17 places."""
     if dataset.shape != array.shape or dataset.dtype != array.dtype:
         return False
-    blocks = row_blocks(array)
+    blocks = row_blocks(array, _COMPARED_BYTES)
     if sample and array.nbytes > BLOCK_BYTES:
         step = max(1, 2**16 * len(array) // array.nbytes)
         starts = np.unique(np.linspace(0, len(array) - step, 17).astype(np.int64))
@@ -51,7 +52,7 @@ def same_values(dataset: h5py.Dataset, array: np.ndarray, *, sample: bool = Fals
 
 
 def _same_bytes(stored: np.ndarray, given: np.ndarray) -> bool:
-    if stored.tobytes() == given.tobytes():
+    if np.array_equal(np.ravel(stored).view(np.uint8), np.ravel(given).view(np.uint8)):
         return True
     # The padding between a table's columns is not kept.
     columns = given.dtype.names

@@ -33,10 +33,10 @@ def glance(frames: FrameReader) -> tuple[np.ndarray, np.ndarray]:
     size = math.prod(frames.frame_shape) * frames.dtype.itemsize
     count = max(1, min(_GLANCE_FRAMES, _GLANCE_BYTES // size, frames.count // 2))
     middle = min((frames.count + math.isqrt(frames.count)) // 2, frames.count - count)
-    first, second = (
-        sum((_frame(frames, start + at) for at in range(1, count)), _frame(frames, start))
-        for start in (0, middle)
-    )
+    first, second = np.zeros((2, *frames.frame_shape))
+    for total, start in ((first, 0), (second, middle)):
+        for number in range(start, start + count):
+            total += _frame(frames, number)
     return first, second
 
 
@@ -92,7 +92,10 @@ def _marginals(frames: FrameReader, leading: Sequence[int]) -> tuple[np.ndarray,
 
 
 def _frame(frames: FrameReader, number: int) -> np.ndarray:
-    return np.nan_to_num(frames.read(number, 1)[0], posinf=0, neginf=0).astype(float)
+    frame = frames.read(number, 1)[0]
+    if frame.dtype.kind in "biu":
+        return frame
+    return np.nan_to_num(frame, posinf=0, neginf=0).astype(float)
 
 
 def _binned(image: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
+from stream4d.analysis.sampling import count_changes
 from stream4d.analysis.survey.mask.view import DYNAMIC_RANGE, Shadow
 
 LEAST_EVENTS = 16
@@ -30,10 +31,13 @@ def find_blank_lines(frames: np.ndarray, mean: np.ndarray, bad: np.ndarray) -> S
     if min(mean.shape) <= 2 * DEPTH:
         return Shadow(pixels, margin)
     frames = frames[:: -(-len(frames) // _FRAMES)]
-    changes = np.sum(frames[1:] != frames[:-1], axis=0, dtype=np.uint8) * ~bad
-    values = np.where(bad, np.nan, mean)
-    for image, changed, found in ((values, changes, pixels), (values.T, changes.T, pixels.T)):
-        some = image[:, :: -(-image.shape[1] // _ALONG_LINE)]
+    changes = count_changes(frames) * ~bad
+    for image, unknown, changed, found in (
+        (mean, bad, changes, pixels),
+        (mean.T, bad.T, changes.T, pixels.T),
+    ):
+        along = np.s_[:, :: -(-image.shape[1] // _ALONG_LINE)]
+        some = np.ascontiguousarray(np.where(unknown[along], np.nan, image[along]))
         ordered, count = np.sort(some, axis=1), np.isfinite(some).sum(axis=1)
         low, middle, high = (
             ordered[np.arange(len(image)), (np.maximum(count - 1, 0) * share).astype(np.intp)]
@@ -42,7 +46,7 @@ def find_blank_lines(frames: np.ndarray, mean: np.ndarray, bad: np.ndarray) -> S
         if not changes.any():
             changed = np.abs(image - middle[:, None]) > DYNAMIC_RANGE * np.fmax.reduce(high)
             # A line across a blank one differs there, however still it is itself.
-            changed[low == high] = False
+            changed[unknown | (low == high)[:, None]] = False
         runs = _still_runs(changed, count > 0) + _sunken_runs(low, middle, high)
         front, back = _ramp(low, middle, high), _ramp(low[::-1], middle[::-1], high[::-1])
         runs += [(slice(front[0]), front[1]), (slice(len(image) - back[0], None), back[1])]
@@ -54,7 +58,7 @@ def find_blank_lines(frames: np.ndarray, mean: np.ndarray, bad: np.ndarray) -> S
 
 def _still_runs(changed: np.ndarray, known: np.ndarray) -> list[tuple[slice, float]]:
     """Runs of lines in which nothing happens, each with its margin over being merely unlit."""
-    events, size, runs = changed.sum(axis=1, dtype=np.int64), len(changed), []
+    events, size, runs = changed.sum(axis=1, dtype=np.int32), len(changed), []
     for (run,) in ndimage.find_objects(ndimage.label(events == 0)[0]):
         sides = [events[: run.start][::-1][:DEPTH], events[run.stop :][:DEPTH]]
         sides = [side for side in sides if side.size]

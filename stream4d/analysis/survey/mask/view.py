@@ -86,7 +86,10 @@ def view_of(mean: np.ndarray, ignored: np.ndarray, binning: int) -> View | None:
         strips = whole.reshape(rows, binning, -1).sum(axis=1, dtype=np.float64)
         return np.asarray(strips.reshape(rows, cols, binning).sum(axis=2))
 
-    layers = np.array([binned(np.where(ignored, 0, mean)), binned(~ignored)])
+    if ignored.any():
+        layers = np.array([binned(np.where(ignored, 0, mean)), binned(~ignored)])
+    else:
+        layers = np.array([binned(mean), np.full((rows, cols), binning**2)])
     fine, coarse = (ndimage.gaussian_filter(layers, (0, sigma, sigma)) for sigma in (1, 2))
     # Thin gaps are bridged, so that they do not cut a shadow in two.
     seen = fine[1] > 0.3 * binning**2
