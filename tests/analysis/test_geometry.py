@@ -18,6 +18,8 @@ from stream4d.analysis.calibration import (
     rotation_from_points,
     rotation_from_shadow,
 )
+from stream4d.analysis.calibration.half_turn import MOST_FROM_SKEWNESS, HalfTurn
+from stream4d.analysis.calibration.surface import rough_surface
 from stream4d.model.calibration import Calibration
 from stream4d.model.data import PEAK_DTYPE, PointListArray
 from stream4d.model.errors import InputError
@@ -35,6 +37,21 @@ def test_a_plane_survives_a_third_of_the_scan_on_another_disk():
     fit = fit_origin(*measured)
     np.testing.assert_allclose(fit.values, truth, atol=0.02)
     assert (fit.degree, fit.inliers) == (1, pytest.approx(0.67, abs=0.02))
+
+
+def test_a_rough_guess_follows_curved_descan_past_outliers():
+    rng, (rows, cols) = np.random.default_rng(0), np.indices((30, 40))
+    truth = np.array([32 + 0.01 * (rows - 9) ** 2, 30 - 0.2 * cols])
+    measured = truth + rng.normal(0, 0.2, truth.shape) + 20 * (rng.random(rows.shape) < 0.2)
+    np.testing.assert_allclose(rough_surface(measured), truth, atol=0.15)
+
+
+@pytest.mark.parametrize("absorption", [-12, -8.9, 0, 4.9, 5, 12])
+@pytest.mark.parametrize("defocus", [-4, 0, 4])
+def test_skewness_is_done_without_only_where_none_could_change_the_half_turn(absorption, defocus):
+    trials = [HalfTurn(share * MOST_FROM_SKEWNESS, absorption, defocus) for share in (-1, 0, 1)]
+    answers = {"open" if each.is_open else each.log_odds > 0 for each in trials}
+    assert trials[1].needs_skewness == (len(answers) > 1)
 
 
 def test_a_line_scan_has_a_slope_along_itself_only():
