@@ -32,7 +32,7 @@ from stream4d.model.settings.layers import Layer, validate
 from stream4d.model.setup import Setup
 from stream4d.model.standards import standard_name
 
-_BUSY_BYTES = 48 * 2**20
+_BUSY_BYTES = 32 * 2**20
 _BUSY_LOAD = 0.8
 _PIXELS_AT_ONCE = 2**22
 _PATTERN_BYTES_PER_SECOND = 2e7
@@ -73,13 +73,10 @@ class Monitor:
         latest = self._latest(products, batch, None if again else position)
         if again and not latest:
             position = None
-        queued = scan.processing.backlog.bytes
-        queued += scan.intake.bytes if isinstance(scan, Acquisition) else 0
-        busy = self._load.cores() / thread_count(None) > _BUSY_LOAD or queued > _BUSY_BYTES
         return Snapshot(
             status,
             # A preview is there to be watched, and gives up frames instead.
-            isinstance(scan, Acquisition) and (busy or scan.processing.behind),
+            isinstance(scan, Acquisition) and self._is_busy(scan),
             Cursor(
                 status.scan.serial,
                 self._setup_number,
@@ -91,6 +88,12 @@ class Monitor:
             snapshots.map_rows(products, rows),
             latest,
         )
+
+    def _is_busy(self, scan: Acquisition) -> bool:
+        processing, load = scan.processing, self._load.cores() / thread_count(None)
+        # Catching up after the survey fills the cores at any frame rate.
+        full = load > _BUSY_LOAD and not processing.starting
+        return full or processing.behind or processing.arrears + scan.intake.bytes > _BUSY_BYTES
 
     def _latest(self, products: Products, batch: Batch | None, known: int | None) -> Pattern | None:
         """The last pattern if it is new. The larger it is, the longer until the next."""

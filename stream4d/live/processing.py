@@ -52,6 +52,8 @@ class Processing:
         The batch processed last.
     behind
         Whether work has been put off and not yet caught up.
+    starting
+        Whether the backlog is still the one that piled up during the survey.
     """
 
     def __init__(
@@ -64,7 +66,7 @@ class Processing:
         self.plan = plan
         self.products: Products | None = None
         self.latest: Batch | None = None
-        self.behind = False
+        self.behind, self.starting = False, True
         self.backlog = Backlog(workers.analysis, partial(storage.warn_of_batch, "analysed live"))
         self._storage, self._workers = storage, workers
         self._on_corrupt = on_corrupt
@@ -73,7 +75,6 @@ class Processing:
         self._held: list[tuple[np.ndarray, np.ndarray]] | None = []
         self._held_bytes, self._held_since = 0, 0.0
         self._skipped_bytes = 0
-        self._released: dict[int, int] = {}  # the bytes of each held batch that is in the backlog
         self._lock, self._catching_up = threading.Lock(), threading.Lock()
         self._sample_ready, self._surveyed = threading.Event(), threading.Event()
         self._retired, self._saving = threading.Event(), threading.Lock()
@@ -84,7 +85,7 @@ class Processing:
         """Take frames from the intake. Those not `recorded` cannot be put off, and block."""
         if not recorded or not self._surveyed.is_set():
             self._add_now(read, recorded)
-        elif self.backlog.bytes < 2 * HURRY_BYTES:
+        elif self.arrears < 2 * HURRY_BYTES:
             self.backlog.submit(nbytes, lambda: self._process_recorded(*self._grouper.add(*read())))
         else:
             self._skipped_bytes += nbytes
@@ -132,15 +133,19 @@ class Processing:
 
     def _process_recorded(self, positions: np.ndarray, raw: np.ndarray) -> None:
         if rest := self._process(positions, raw, hurry=True):
-            if self.backlog.bytes > HURRY_BYTES:
+            if self.arrears > HURRY_BYTES:
                 self._put_off()
             else:
                 self.backlog.submit(raw.nbytes, rest, self._workers.deferrable)
 
+    @property
+    def arrears(self) -> int:
+        """Bytes of backlog. What piled up during the survey does not show a camera too fast."""
+        return self.backlog.bytes - self._held_bytes * self.starting
+
     def _put_off(self) -> None:
         self.behind = True
-        # What piled up during the survey does not show that the camera is too fast.
-        waiting = self.backlog.bytes + self._skipped_bytes - sum(self._released.copy().values())
+        waiting = self.arrears + self._skipped_bytes
         if (products := self.products) and self._surveyed.is_set() and waiting > HURRY_BYTES:
             work = "disk finding" if "disks" in products.accumulators else "some of it"
             self._storage.warn(
@@ -156,6 +161,7 @@ class Processing:
                 break
         self._survey()
         while self.products and not self._retired.wait(_POLL_SECONDS):
+            self.starting &= self.crowded
             if self.behind and not self.backlog.bytes:
                 self._catch_up()
             if not self._storage.recording:
@@ -180,24 +186,14 @@ class Processing:
             self._storage.warn("survey", f"there are no live products: {describe(error)}")
         with self._lock:
             batches, self._held = self._held or [], None
-        self._released = {number: raw.nbytes for number, (_, raw) in enumerate(batches)}
-        for number, (positions, raw) in enumerate(batches):
-            self.backlog.submit(raw.nbytes, partial(self._process_held, number, positions, raw))
+        for positions, raw in batches:
+            self.backlog.submit(raw.nbytes, partial(self._process_held, positions, raw))
         self._surveyed.set()
 
-    def _process_held(self, number: int, positions: np.ndarray, raw: np.ndarray) -> None:
-        def finish() -> None:
-            try:
-                if rest:
-                    rest()
-            finally:
-                del self._released[number]
-
-        rest = None
-        try:
-            rest = self._process(positions, raw, hurry=True)
-        finally:
-            self.backlog.submit(raw.nbytes, finish, self._workers.deferrable)
+    def _process_held(self, positions: np.ndarray, raw: np.ndarray) -> None:
+        """Nothing is put off, since these may not have been recorded."""
+        if rest := self._process(positions, raw, hurry=True):
+            self.backlog.submit(raw.nbytes, rest, self._workers.deferrable)
 
     def reader(self) -> RawReader | None:
         """Reads the recorded frames, once there is a setup to correct them with."""

@@ -1,9 +1,16 @@
 """A pool of threads that knows how many bytes are waiting for it."""
 
+import contextlib
+import ctypes
+import os
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+
+_NICENESS, _BELOW_NORMAL = 5, -1
+"""Linux and Windows. Any lower, and a viewer could starve disk finding on two cores."""
 
 
 @dataclass(frozen=True)
@@ -11,7 +18,7 @@ class Workers:
     """The pipeline's threads.
 
     Recording has its own, so that analysis can never hold it up. So have the slow operators, such
-    as disk finding, so that the images never queue behind them.
+    as disk finding, at a lower priority, so that neither images nor screens wait for them.
     """
 
     threads: int
@@ -21,13 +28,23 @@ class Workers:
 
     @classmethod
     def start(cls, threads: int) -> "Workers":
-        jobs = "intake", "analysis", "deferrable"
-        return cls(threads, *(ThreadPoolExecutor(threads, thread_name_prefix=job) for job in jobs))
+        intake, analysis = (ThreadPoolExecutor(threads, job) for job in ("intake", "analysis"))
+        return cls(threads, intake, analysis, ThreadPoolExecutor(threads, "deferrable", _give_way))
 
     def shut_down(self) -> None:
         self.intake.shutdown()
         self.analysis.shutdown()
         self.deferrable.shutdown()
+
+
+def _give_way() -> None:
+    """Lower the priority of this thread alone, on the systems that can."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            os.nice(_NICENESS)
+    elif sys.platform == "win32":
+        system = ctypes.windll.kernel32
+        system.SetThreadPriority(ctypes.c_void_p(system.GetCurrentThread()), _BELOW_NORMAL)
 
 
 class Backlog:

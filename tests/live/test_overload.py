@@ -1,6 +1,8 @@
 """When analysis cannot keep up, recording comes first and the results are the same."""
 
 import asyncio
+import os
+import sys
 import threading
 
 import numpy as np
@@ -8,9 +10,10 @@ import pytest
 
 import stream4d
 from stream4d.engine.operators.disks import Disks
-from stream4d.live import pipeline, processing
+from stream4d.live import monitor, pipeline, processing
 from stream4d.live.monitor import Monitor
 from stream4d.live.roles import Role
+from stream4d.live.workers import Workers
 from stream4d.sources import native_parser
 from support.cubes import assert_same_results, crystal
 from support.streams import Served, WireCamera, wait_for, wait_for_stall
@@ -61,22 +64,76 @@ def test_images_do_not_queue_behind_disk_finding(tmp_path, monkeypatch):
     assert all(len(results.peaks(row, 23)) for row in range(20))
 
 
+def test_what_piles_up_during_the_survey_is_not_put_off_and_rests_no_screen(tmp_path, monkeypatch):
+    cube = crystal((20, 24))
+    frames, process = cube.reshape(-1, *cube.shape[2:]), Disks.process
+    surveyed, free, survey = threading.Event(), threading.Event(), processing.survey_leniently
+
+    def stalled(*given):
+        if threading.current_thread().name.startswith("deferrable"):
+            free.wait()
+        process(*given)
+
+    with WireCamera() as camera, Served(camera.address, tmp_path, LIVE_ONLY) as served:
+        watcher = Monitor(served.pipeline)
+        monkeypatch.setattr(processing, "HURRY_BYTES", frames[:150].nbytes)
+        monkeypatch.setattr(monitor, "_BUSY_BYTES", frames[:50].nbytes)
+        monkeypatch.setattr(
+            processing, "survey_leniently", lambda *a: surveyed.wait() and survey(*a)
+        )
+        monkeypatch.setattr(Disks, "process", stalled)
+
+        def send(first, last):
+            for at in range(first, last, 10):
+                camera.frames("a", at, frames[at : at + 10])
+            scan = wait_for(lambda: served.pipeline.shown)
+            wait_for(lambda: scan.storage.recorded[:last].all() and not scan.intake.bytes)
+            surveyed.set()
+            images = wait_for(lambda: scan.processing.products).accumulators["images"]
+            wait_for(images.done[:last].all)
+            wait_for_stall(lambda: scan.processing.backlog.bytes, 0)
+            return watcher.snapshot().busy, scan.processing.behind
+
+        try:
+            camera.start("a", cube.shape)
+            assert send(0, 300) == (False, False)
+            assert send(300, 320) == (False, False)
+            assert send(320, 370) == (True, False)
+        finally:
+            surveyed.set()
+            free.set()
+        wait_for(lambda: not watcher.snapshot().busy, "the screens to resume")
+        send(370, len(frames))
+        results = served.next_file()
+    assert all(len(results.peaks(row, 23)) for row in range(20))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads a thread's niceness")
+def test_only_the_slow_operators_run_at_a_lower_priority():
+    workers, usual = Workers.start(1), os.nice(0)
+    pools = workers.deferrable, workers.analysis, workers.intake
+    slow, *others = (pool.submit(os.nice, 0).result() for pool in pools)
+    workers.shut_down()
+    assert slow > usual
+    assert [*others, os.nice(0)] == [usual] * 3
+
+
 def test_a_detector_added_in_mid_scan_covers_the_part_already_scanned(tmp_path):
     cube, box = crystal(), {"shape": "rectangle", "size": [3, 5], "center": [11, 22]}
     frames, expected = cube.reshape(-1, *cube.shape[2:]), cube[..., 10:13, 20:25].sum(axis=(2, 3))
     with WireCamera() as camera, Served(camera.address, tmp_path, LIVE_ONLY) as served:
-        monitor = Monitor(served.pipeline)
+        watcher = Monitor(served.pipeline)
         camera.start("a", cube.shape)
         camera.frames("a", 0, frames[:20])
         wait_for(lambda: (scan := served.pipeline.shown) and scan.processing.latest)
-        monitor.set_detector("box", box)
+        watcher.set_detector("box", box)
         camera.frames("a", 20, frames[20:])
         camera.scan("b", cube)
         for results in (served.next_file(), served.next_file()):
             np.testing.assert_array_equal(results["image_box"], expected)
             np.testing.assert_allclose(results["dp_mean"], frames.mean(axis=0))
             results.close()
-        monitor.set_detector("late", box)
+        watcher.set_detector("late", box)
     with stream4d.load(results.path) as revised:
         np.testing.assert_array_equal(revised["image_late"], expected)
 

@@ -49,6 +49,7 @@ class Screen:
         self._tried: tuple[np.ndarray, float, np.ndarray] | None = None
         self._profiled: object = None
         self._tiled: object = None
+        self._without_plot = list(TILES)
 
     def changes(self) -> Changes:
         viewer = self._viewer
@@ -69,6 +70,10 @@ class Screen:
         for pane in (viewer.real, viewer.diffraction, self._profile, *self._tiles):
             if pane.drawing is not None:
                 drawings[pane.name], pane.drawing = pane.drawing, None
+        # A pane's first plot takes a tenth of a second, which is better spent before a scan.
+        if viewer.feed and not (viewer.changing or drawings):
+            drawings = dict.fromkeys(self._without_plot[:1], np.zeros((1, 1), np.uint32))
+        self._without_plot = [name for name in self._without_plot if name not in drawings]
         return Changes(changed, drawings)
 
     def notice_only(self) -> Changes:

@@ -31,7 +31,8 @@ from stream4d_dashboard.figures.plots import ChartPlot, PixelPlot
 
 _SCREEN_SECONDS = 0.1
 _SLOWEST_SCREEN_SECONDS = 3.0
-_BURST_SECONDS = 1.0  # as when a scan's first frames are surveyed and caught up
+_REST_SHARE = 0.4
+"""Of the time for which the pipeline has been busy: the rest between two screens."""
 _GLANCE_SECONDS = 0.2
 """How often a page that is resting asks whether the pipeline is still busy."""
 
@@ -137,7 +138,7 @@ class Session:
             busy = feed.state().busy_seconds if (feed := self._viewer.feed) else 0.0
         except Exception:  # the update will meet it too, and tell the viewer
             return 0.0
-        return min(3 * (busy - _BURST_SECONDS), _SLOWEST_SCREEN_SECONDS)
+        return min(_REST_SHARE * busy, _SLOWEST_SCREEN_SECONDS)
 
     def _update(self, *, afresh: bool) -> None:
         try:

@@ -85,12 +85,15 @@ def measure_noise(frames: np.ndarray, mask: np.ndarray, *, offset: float | None 
         The offset, if it is known.
     """
     every = max(math.isqrt(frames.size // _RANGE_PIXELS), 1)
-    values = frames[:, ::every, ::every][:, ~mask[::every, ::every]]
-    values = values[np.isfinite(values)].astype(float)
-    peak = float(np.ptp(values)) if values.size else 0.0
+    values = frames[:, ::every, ::every].reshape(len(frames), -1)
+    if mask.any():
+        values = values.compress(~mask[::every, ::every].ravel(), axis=1)
+    whole = values.dtype.kind in "iu"
+    values = values if whole else values[np.isfinite(values)].astype(float)
+    peak = float(values.max()) - float(values.min()) if values.size else 0.0
     if not _SMALLEST < peak < 1 / _SMALLEST:
         return NoiseFit(Noise())
-    whole = bool(np.mean(values == np.rint(values)) > 0.98)  # but where a cosmic ray was mended
+    whole = whole or bool(np.mean(values == np.rint(values)) > 0.98)  # but for mended cosmic rays
     table = transfer_table(frames, mask, peak)
     if not table.variance.any() or _is_drawn(frames, mask, peak):
         gain = 1.0 if whole else peak / _DYNAMIC_RANGE
