@@ -218,10 +218,15 @@ def _fill_columns(
         store(columns, (count + 1) * n + i, surface * along_y)
         store(columns, (count + 2) * n + i, scale * (residual + share * smeared))
         store(columns, (count + 4) * n + i, scale * smeared)
+    in_x, in_y, growth, light = (
+        columns[count],
+        columns[count + 1],
+        columns[count + 3],
+        images[SURFACE],
+    )
     for i in range(n):
-        columns[count + 3, i] = math.copysign(
-            np.sqrt(columns[count, i] ** 2 + columns[count + 1, i] ** 2), images[SURFACE, i]
-        )
+        slope = np.sqrt(in_x[i] * in_x[i] + in_y[i] * in_y[i])
+        growth[i] = slope if light[i] >= 0 else -slope
 
 
 @njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
@@ -292,13 +297,15 @@ def _measure(
     _weigh(probe, height, 0.03 + 2 / significance, images)
 
     _fill_columns(probe, count, height, tables, work)
-    _gram(work.columns, count + 5, gram)
+    flat = count == PLANE + 1  # Blur does nothing to flat light, so its column is left out.
+    size = count + 5 - flat
+    _gram(work.columns, size, gram)
     # The terms come by rising degree, so the fit with a plainer surface lies on the way.
     half = int(math.sqrt(2 * (count - PLANE)) - 1) // 2
     plainer = PLANE + (half + 1) * (half + 2) // 2
-    _eliminate(gram, 0, plainer, count + 5)
+    _eliminate(gram, 0, plainer, size)
     plainer_x, plainer_y = _shift(gram, count, count + 2)
-    _eliminate(gram, plainer, count, count + 5)
+    _eliminate(gram, plainer, count, size)
     xx, xy, yy = gram[count, count], gram[count, count + 1], gram[count + 1, count + 1]
     det = xx * yy - xy * xy
     if xx > 0 and det > 1e-6 * xx * yy:
@@ -308,7 +315,7 @@ def _measure(
         disk[PLAINER_X], disk[PLAINER_Y] = plainer_x - dx, plainer_y - dy
         disk[GROWN_X], disk[GROWN_Y] = _shift(gram, count, count + 3)
         dx, dy = dx - tables.growth * disk[GROWN_X], dy - tables.growth * disk[GROWN_Y]
-        disk[BLURRED_X], disk[BLURRED_Y] = _shift(gram, count, count + 4)
+        disk[BLURRED_X], disk[BLURRED_Y] = (0.0, 0.0) if flat else _shift(gram, count, count + 4)
         disk[MISFIT] = math.log(max(misfit, 1e-9) * height**2 / _dot(images, ROOT, images, ROOT, n))
         noise = max(misfit, 1e-9) / (pixels - count - 2)
         uneven = 0.0
