@@ -79,19 +79,18 @@ def seconds_to_file(scan_shape: tuple[int, int]) -> float:
 
 
 def many_scans() -> Iterator[Figure]:
+    """At a pace that finalisation keeps up with, or the late samples would be of an idle camera."""
     scan, samples = Enlarged("crystal", (16, 16), (96, 96)), {}
     with (
         tempfile.TemporaryDirectory() as out,
-        camera(scan, scans=SCANS_IN_A_ROW, fps=1000) as source,
+        camera(scan, scans=SCANS_IN_A_ROW, fps=150) as source,
         Command("live", source, "--out", out, "--no-dashboard") as live,
     ):
         while (saved := live.count("saved")) < SCANS_IN_A_ROW and live.process.poll() is None:
-            samples[saved] = live.usage()
+            samples.setdefault(saved, []).append(live.usage())
             time.sleep(0.05)
     early, late = (
-        np.median(
-            [usage for saved, usage in samples.items() if first <= saved < first + 20], axis=0
-        )
+        np.median([usage for n in range(first, first + 20) for usage in samples.get(n, [])], axis=0)
         for first in (20, SCANS_IN_A_ROW - 20)
     )
     for name, before, after, scale in zip(

@@ -17,6 +17,7 @@ from stream4d.live.storage import Storage
 from stream4d.live.workers import Backlog, Workers
 from stream4d.model.encoded import Encoded
 from stream4d.model.events import Frames, Rejected
+from stream4d.model.layout import Layout
 from stream4d.model.plan import Plan
 from stream4d.model.settings import Settings
 
@@ -35,13 +36,13 @@ class Acquisition:
     def __init__(self, plan: Plan, out: Path, workers: Workers, announced: int = 0) -> None:
         self.frame_counts = FrameCounts(plan.layout)
         self.storage = Storage(plan, out)
-        self.processing = Processing(plan, self.storage, workers, self._withdraw)
+        self._corrupt = _CorruptFrames(plan.layout, self.storage, self.frame_counts)
+        self.processing = Processing(plan, self.storage, workers, self._corrupt.withdraw)
         self.intake = Backlog(workers.intake, partial(self.storage.warn_of_batch, "taken in"))
         self.ended_by = ""
         # Surplus is kept, since the shape may be wrong, but a camera left running fills no disk.
         self._most_surplus = max(plan.layout.stream_count, announced - plan.layout.stream_count)
         self._decoded = np.zeros(plan.layout.slot_count, bool)
-        self._withdrawing = threading.Lock()
         for warning in plan.warnings:
             self.storage.warn(warning, warning)
 
@@ -116,9 +117,9 @@ class Acquisition:
         if intact is None:
             intact = np.ones(len(slots), bool)
         elif recorded:
-            self._withdraw(slots[keep & ~intact])
+            self._corrupt.withdraw(slots[keep & ~intact])
         else:
-            self._skip_corrupt(batch.indices[~intact], slots[~intact])
+            self._corrupt.skip(batch.indices[~intact], slots[~intact])
         if not recorded and (extra := intact & ~keep).any():
             self.storage.record_extra(batch.indices[extra], frames[extra])
         keep &= intact
@@ -127,20 +128,8 @@ class Acquisition:
 
     def _record_extra(self, indices: np.ndarray, encoded: Encoded) -> None:
         frames, intact = decode(encoded, self.plan.frame_shape, self.plan.dtype)
-        self._skip_corrupt(indices[~intact], np.full(len(indices), -1)[~intact])
+        self._corrupt.skip(indices[~intact], np.full(len(indices), -1)[~intact])
         self.storage.record_extra(indices[intact], frames[intact])
-
-    def _withdraw(self, slots: np.ndarray) -> None:
-        """Take back corrupt frames from the recording. Two threads may find the same one."""
-        with self._withdrawing:
-            slots = slots[self.storage.recorded[slots]]
-            self.storage.withdraw(slots)
-        self._skip_corrupt(self.plan.layout.stream_indices(slots), slots)
-
-    def _skip_corrupt(self, indices: np.ndarray, slots: np.ndarray) -> None:
-        if len(indices):
-            self.frame_counts.withdraw(slots)
-            self.storage.warn("corrupt", f"skipped: corrupt frame (number {indices[0]})")
 
     def reconfigure(self, settings: Settings, operator: str, stale: list[str]) -> None:
         """Change an operator's settings in mid-scan. The file gets the new ones."""
@@ -190,6 +179,29 @@ class Acquisition:
         self.processing.retire()
         if workspace := self.storage.release():
             workspace.remove()
+
+
+class _CorruptFrames:
+    """Apart from the acquisition, since its processing must not refer back to it.
+
+    In a cycle, ended scans would keep their products until Python's rare full collections.
+    """
+
+    def __init__(self, layout: Layout, storage: Storage, frame_counts: FrameCounts) -> None:
+        self._layout, self._storage, self._frame_counts = layout, storage, frame_counts
+        self._lock = threading.Lock()
+
+    def withdraw(self, slots: np.ndarray) -> None:
+        """Take them back from the recording. Two threads may find the same one."""
+        with self._lock:
+            slots = slots[self._storage.recorded[slots]]
+            self._storage.withdraw(slots)
+        self.skip(self._layout.stream_indices(slots), slots)
+
+    def skip(self, indices: np.ndarray, slots: np.ndarray) -> None:
+        if len(indices):
+            self._frame_counts.withdraw(slots)
+            self._storage.warn("corrupt", f"skipped: corrupt frame (number {indices[0]})")
 
 
 def surplus_message(plan: Plan, surplus: int) -> str:

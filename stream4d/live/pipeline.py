@@ -17,7 +17,7 @@ from stream4d.finalize.steps.report import ReportWriter
 from stream4d.formats.disk import require_writable
 from stream4d.formats.workspace import Workspace
 from stream4d.live.acquisition import Acquisition
-from stream4d.live.allocator import keep_freed_buffers
+from stream4d.live.allocator import keep_freed_buffers, release_freed_buffers
 from stream4d.live.load import CoreLoad
 from stream4d.live.log_queue import logging_in_background
 from stream4d.live.memory import SettingsMemory
@@ -91,6 +91,7 @@ class Pipeline:
         if scheduler:
             require_dask()
         require_writable(self.out)
+        keep_freed_buffers()  # before any thread is started
         self.shown: Acquisition | Preview | None = None
         self.serial = 0
         self.state = "starting"
@@ -192,7 +193,6 @@ class Pipeline:
         return 0 if behind else max(0, int(thread_count(None) - used))
 
     def _warm_up(self, dtypes: Sequence[str]) -> None:
-        keep_freed_buffers()
         with announcing_compilation():
             self._source.warm_up()
             warm_up(validate(self.settings.overrides), dtypes)
@@ -312,6 +312,7 @@ class Pipeline:
         except Exception as error:
             log.exception("a scan could not be closed")
             self.finisher.failures.append(f"a scan could not be closed: {error}")
+        release_freed_buffers()
 
     def _adopt(self, scan: Acquisition, role: Role, workspace: Workspace | None) -> None:
         """Make a scan the dark, probe or standard of later ones, or warn that it cannot be."""

@@ -1,9 +1,11 @@
 """When analysis cannot keep up, recording comes first and the results are the same."""
 
 import asyncio
+import gc
 import os
 import sys
 import threading
+import weakref
 
 import numpy as np
 import pytest
@@ -116,6 +118,20 @@ def test_only_the_slow_operators_run_at_a_lower_priority():
     workers.shut_down()
     assert slow > usual
     assert [*others, os.nice(0)] == [usual] * 3
+
+
+def test_an_ended_scan_is_freed_without_the_garbage_collector(tmp_path):
+    with WireCamera() as camera, Served(camera.address, tmp_path, LIVE_ONLY) as served:
+        gc.disable()
+        try:
+            camera.scan("a", crystal())
+            served.next_file().close()
+            products = weakref.ref(served.pipeline.shown.processing.products)
+            camera.scan("b", crystal())
+            served.next_file().close()
+            wait_for(lambda: products() is None, "the first scan's products to be freed")
+        finally:
+            gc.enable()
 
 
 def test_a_detector_added_in_mid_scan_covers_the_part_already_scanned(tmp_path):
