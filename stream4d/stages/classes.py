@@ -112,10 +112,8 @@ def _mean_patterns(scan: Scan, labels: np.ndarray, total: int) -> tuple[np.ndarr
     sums = np.zeros((total, *shape), np.float32)
 
     def add_up(batch: Batch) -> dict[int, np.ndarray]:
-        own, frames = flat[batch.positions], batch.frames
-        if len(own) == 1:  # A frame so large is not worth copying.
-            return {own[0]: frames[0]}
-        return {k: frames[own == k].sum(axis=0, dtype=np.float32) for k in np.unique(own)}
+        own = flat[batch.positions]
+        return {k: batch.frames[own == k].sum(axis=0, dtype=np.float32) for k in np.unique(own)}
 
     if scan.frames is not None:
         chosen = np.zeros(labels.shape, bool)
