@@ -29,6 +29,14 @@ _CACHE_LINE_BYTES = 64
 # numba does not document `_nrt` or the wrappers' options: pyproject.toml bounds its version.
 KERNEL_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 helper = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **KERNEL_OPTIONS)
+inlined = njit(
+    fastmath=True,
+    forceinline=True,
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    **KERNEL_OPTIONS,
+)
+"""For helpers that take tuples of arrays, which each call would copy: a hundred words or so."""
 
 
 def aligned(values: np.ndarray, dtype: type = np.float32) -> np.ndarray:

@@ -102,7 +102,7 @@ class Refiner:
             (counts, floats),
             self.hidden,
             self.tables,
-            make_workspace(self.tables, frames.shape[2]),
+            make_workspace(self.tables, frames.shape[2], len(self.sites)),
             self.sites,
             self.spans[labels],
             fits,

@@ -9,12 +9,22 @@ import math
 import numpy as np
 from numba import njit
 
-from stream4d.kernels.lanes import LANES, load, spread, store, total
+from stream4d.kernels.disks import vectors
+from stream4d.kernels.lanes import LANES, inlined, load, spread, store, total
+from stream4d.kernels.strain.gather import Frames, gather, prefetch_disk
 from stream4d.kernels.strain.lattice import CHI2, FREEDOM, REACH, RIVAL, RIVALS, VARIANCE
-from stream4d.kernels.strain.tables import PHASES, PLANE, DiskTables, Workspace
-
-Frames = tuple[np.ndarray, np.ndarray]
-"""Flat frames as uint16 and as float32, one of them empty: both types share one compilation."""
+from stream4d.kernels.strain.tables import (
+    DATA,
+    KEPT,
+    PHASES,
+    PLANE,
+    RESIDUAL,
+    ROOT,
+    SCRATCH,
+    SURFACE,
+    DiskTables,
+    Workspace,
+)
 
 # Columns of the table of disks: where it was linearised, where it is, 1/covariance, its weight in
 # the lattice, its height, and the variance of its light, less noise, over that height squared.
@@ -40,8 +50,6 @@ POSITION_FLOOR, UNEVEN_FLOOR = 0.005, 0.02
 """Pixels. No disk is trusted to better than these: any disk, and one whose light varies by 100%."""
 KEPT_CHI2 = 0.79
 """The share of the χ² of normal errors that is left once outliers are weighted down."""
-# Rows of the workspace's images.
-DATA, KEPT, SURFACE, RESIDUAL, SCRATCH, ROOT = range(6)
 
 
 @njit(nogil=True, cache=True, fastmath=True, inline="always")
@@ -58,46 +66,18 @@ def _gram(columns: np.ndarray, count: int, gram: np.ndarray) -> None:
     n = columns.shape[1]
     for r in range(0, count, 2):
         for c in range(r, count, 4):
-            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = spread(0.0, columns)
-            for i in range(0, n, LANES):
-                u, v = load(columns, r * n + i), load(columns, (r + 1) * n + i)
-                p, q = load(columns, c * n + i), load(columns, (c + 1) * n + i)
+            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = vectors.splat(0.0)
+            for i in range(0, n, vectors.RUN):
+                u, v = vectors.load(columns, r * n + i), vectors.load(columns, (r + 1) * n + i)
+                p, q = vectors.load(columns, c * n + i), vectors.load(columns, (c + 1) * n + i)
                 s0, t0, s1, t1 = s0 + u * p, t0 + v * p, s1 + u * q, t1 + v * q
-                p, q = load(columns, (c + 2) * n + i), load(columns, (c + 3) * n + i)
+                p = vectors.load(columns, (c + 2) * n + i)
+                q = vectors.load(columns, (c + 3) * n + i)
                 s2, t2, s3, t3 = s2 + u * p, t2 + v * p, s3 + u * q, t3 + v * q
             gram[r, c], gram[r + 1, c] = total(s0), total(t0)
             gram[r, c + 1], gram[r + 1, c + 1] = total(s1), total(t1)
             gram[r, c + 2], gram[r + 1, c + 2] = total(s2), total(t2)
             gram[r, c + 3], gram[r + 1, c + 3] = total(s3), total(t3)
-
-
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
-def _gather(
-    frame: Frames, hidden: np.ndarray, row: int, col: int, tables: DiskTables, work: Workspace
-) -> None:
-    """Copy the pixels round (row, col), and mark those that are good."""
-    images, pixels, (height, width), (counts, floats) = (
-        work.images,
-        tables.pixels,
-        hidden.shape,
-        frame,
-    )
-    n, first = pixels.shape[1], (row - tables.extent) * width + col - tables.extent
-    for i in range(n):
-        images[KEPT, i] = 1.0
-    if hidden[row, col] > 0:
-        for i in range(n):
-            r, c = row + pixels[0, i], col + pixels[1, i]
-            if 0 <= r < height and 0 <= c < width and hidden[r, c] < 2:
-                images[DATA, i] = counts[r * width + c] if len(counts) else floats[r * width + c]
-            else:
-                images[DATA, i] = images[KEPT, i] = 0.0
-    elif len(counts):
-        for i in range(n):
-            images[DATA, i] = counts[np.uint64(first) + work.offsets[i]]
-    else:
-        for i in range(n):
-            images[DATA, i] = floats[np.uint64(first) + work.offsets[i]]
 
 
 @njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
@@ -144,7 +124,7 @@ def _fit_surface(
     return count
 
 
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
+@inlined
 def _fit_flat(probe: np.ndarray, images: np.ndarray) -> tuple[float, float, float, float, float]:
     """Fit probe × height + level. Also gives the significance, the pixels and those hidden."""
     n = images.shape[1]
@@ -169,7 +149,7 @@ def _fit_flat(probe: np.ndarray, images: np.ndarray) -> tuple[float, float, floa
     return height, level, significance, count, total(everything) - count
 
 
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
+@inlined
 def _weigh(probe: np.ndarray, height: float, floor: float, images: np.ndarray) -> None:
     """Root weights for noise that grows linearly with the signal, measured in the disk itself.
 
@@ -195,7 +175,7 @@ def _weigh(probe: np.ndarray, height: float, floor: float, images: np.ndarray) -
         images[ROOT, i] = images[KEPT, i] / np.sqrt(variance)
 
 
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
+@inlined
 def _fill_columns(
     probe: np.ndarray, count: int, height: float, tables: DiskTables, work: Workspace
 ) -> None:
@@ -229,7 +209,7 @@ def _fill_columns(
         growth[i] = slope if light[i] >= 0 else -slope
 
 
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
+@inlined
 def _eliminate(gram: np.ndarray, first: int, last: int, size: int) -> None:
     """Free some terms: the normal equations of the later ones then allow for them."""
     for j in range(first, last):
@@ -241,7 +221,7 @@ def _eliminate(gram: np.ndarray, first: int, last: int, size: int) -> None:
                 store(gram, at, load(gram, at) + factor * load(gram, j * gram.shape[1] + c))
 
 
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
+@inlined
 def _shift(gram: np.ndarray, count: int, column: int) -> tuple[float, float]:
     """The shift that best explains a column, given the terms that have been eliminated."""
     xx, xy, yy = gram[count, count], gram[count, count + 1], gram[count + 1, count + 1]
@@ -249,7 +229,7 @@ def _shift(gram: np.ndarray, count: int, column: int) -> tuple[float, float]:
     return (yy * along_x - xy * along_y) / det, (xx * along_y - xy * along_x) / det
 
 
-@njit(nogil=True, cache=True, fastmath=True, error_model="numpy", _nrt=False)
+@inlined
 def _measure(
     frame: Frames,
     hidden: np.ndarray,
@@ -267,7 +247,7 @@ def _measure(
     row, col, probe = fine_x // PHASES, fine_y // PHASES, tables.probe[phase]
     if not (0 < row < hidden.shape[0] - 1 and 0 < col < hidden.shape[1] - 1):
         return
-    _gather(frame, hidden, row, col, tables, work)
+    gather(frame, hidden, row, col, tables, work)
     for j in range(len(work.neighbours)):
         dx, dy = work.neighbours[j, 0], work.neighbours[j, 1]
         if dx * dx + dy * dy < (tables.extent + tables.rim) ** 2:
@@ -434,7 +414,7 @@ def refine_frames(
         (1 or frames, most sites, DISK_COLUMNS): receives the measurements.
     """
     lattice, neighbours, size = work.lattice, work.neighbours, hidden.size
-    terms = len(tables.terms)
+    terms, queue, width = len(tables.terms), work.queue, hidden.shape[1]
     for f in range(len(fits)):
         frame = frames[0][f * size : (f + 1) * size], frames[1][f * size : (f + 1) * size]
         own, table, fit = sites[spans[f, 0] : spans[f, 1]], disks[f % len(disks)], fits[f]
@@ -451,7 +431,7 @@ def refine_frames(
                 for i in range(len(table)):
                     table[i, AT_X], table[i, XX] = np.inf, 0.0
             for turn in range(ROUNDS):
-                measured = False
+                due = 0
                 for i in range(0, len(own), stride):
                     x = own[i, 0] * lattice[2] + own[i, 1] * lattice[4]
                     y = own[i, 0] * lattice[3] + own[i, 1] * lattice[5]
@@ -461,9 +441,14 @@ def refine_frames(
                     # The step's own error grows with the move, but matters only beside the noise.
                     precision = table[i, XX] + table[i, YY] if table[i, XX] > 0 else 0.0
                     if inside and move > SETTLED**2 + NOISY_MOVE / (precision + FAINT_PRECISION):
-                        table[i, AT_X], table[i, AT_Y], table[i, XX], measured = x, y, 0.0, True
-                        _measure(frame, hidden, count, tables, work, table[i])
-                if turn > 0 and not measured:
+                        table[i, AT_X], table[i, AT_Y], table[i, XX] = x, y, 0.0
+                        queue[due], due = i, due + 1
+                for j in range(due):
+                    if j + 1 < due:
+                        x, y = table[queue[j + 1], AT_X], table[queue[j + 1], AT_Y]
+                        prefetch_disk(frame, int(x + 0.5) * width + int(y + 0.5), work.runs)
+                    _measure(frame, hidden, count, tables, work, table[queue[j]])
+                if turn > 0 and not due:
                     break
                 moved = _fit_lattice(own, table, lattice, work.normal, fit)
                 unconvincing = turn == 0 and (moved < CLEAR_MOVE or fit[FREEDOM] < 4)

@@ -10,6 +10,8 @@ PHASES = 8
 """The probe is tabulated at shifts of 1/8 px."""
 PLANE = 3
 """Terms of the background."""
+DATA, SURFACE, KEPT, RESIDUAL, SCRATCH, ROOT = range(6)
+"""Rows of the workspace's images."""
 
 
 class DiskTables(NamedTuple):
@@ -52,30 +54,44 @@ class DiskTables(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """Scratch arrays for one thread."""
+    """Scratch arrays for one thread.
+
+    Attributes
+    ----------
+    runs
+        The disk's pixels as stretches of a row, each of at most `LANES`: where it starts among
+        them, and in the flat frame from the disk's centre.
+    queue
+        The sites that are due to be measured.
+    """
 
     images: np.ndarray
     columns: np.ndarray
     gram: np.ndarray
     sums: np.ndarray
-    offsets: np.ndarray
+    runs: np.ndarray
     neighbours: np.ndarray
     lattice: np.ndarray
     normal: np.ndarray
+    queue: np.ndarray
 
 
-def make_workspace(tables: DiskTables, frame_width: int) -> Workspace:
+def make_workspace(tables: DiskTables, frame_width: int, sites: int) -> Workspace:
     """What `refine_frames` needs for these tables."""
     count, n = tables.terms.shape
     size = -(-(count + 8) // LANES) * LANES
-    rows, cols = tables.pixels + tables.extent
+    offsets = tables.pixels[0].astype(np.int64) * frame_width + tables.pixels[1]
+    follows = (np.diff(tables.pixels, prepend=tables.pixels[:, :1]) == [[0], [1]]).all(axis=0)
+    starts = np.maximum.accumulate(np.arange(n) * ~follows)
+    firsts = np.flatnonzero((np.arange(n) - starts) % LANES == 0)
     return Workspace(
         aligned(np.zeros((6, n))),
         aligned(np.zeros((size, n))),
         aligned(np.zeros((size, size)), np.float64),
         np.zeros((2, count), np.float32),
-        (rows * frame_width + cols).astype(np.uint32),
+        np.column_stack([firsts, offsets[firsts]]),
         np.zeros((8, 2)),
         np.zeros(6),
         np.zeros((7, 7)),
+        np.zeros(sites, np.int64),
     )
