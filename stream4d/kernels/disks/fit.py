@@ -104,6 +104,13 @@ def _locate(position: float, phases: int) -> tuple[int, int, float]:
 
 
 @helper
+def _clearance(model: Model, x: float, y: float) -> float:
+    """Pixels by which a disk lies further inside the frame than it must."""
+    margin = min(x, y, model.height - 1 - x, model.width - 1 - y) + 0.5
+    return margin - _LEAST_MARGIN * model.radius
+
+
+@helper
 def _read_patch(frame: Frame, model: Model, row: int, col: int) -> None:
     """Fill the patch (n, 3, RUN) with counts, weights and variance other than the disk's."""
     (raw, kind, start, _, patch, _), half = frame, model.half
@@ -263,9 +270,12 @@ def _converge(
         length = math.sqrt(move_x**2 + move_y**2)
         # Late steps are shortened, which ends any hopping between two places.
         share = min(1.0, (0.5 + 0.2 * model.radius) / length) * (1.0 if step < 6 else 0.5)
+        clearance = _clearance(model, x, y)
         x, y = x + share * (move_x - left_x), y + share * (move_y - left_y)
+        # A disk that the frame's edge cuts off would be followed out of the frame, step by step.
+        leaving = _clearance(model, x, y) < clearance < -0.5
         near = (x - disks[index, X]) ** 2 + (y - disks[index, Y]) ** 2 < (model.radius + 1) ** 2
-        if not (near and significance > (0.5 * threshold if step else 0.0)):
+        if leaving or not (near and significance > (0.5 * threshold if step else 0.0)):
             return x, y, height, background, 0.0, misfit
         # A step errs by about its length cubed, which has to be small beside the noise.
         settled = length * model.phases < 0.8 or length**3 * (significance + 25) < 1.2
@@ -312,10 +322,9 @@ def fit_disk(
     # The weights hold the disk's own shot noise. With half of it, this is the likelihood ratio.
     floor = max(background, 0.0) + model.read_variance
     significance *= math.sqrt((floor + 0.5 * height) / (floor + 0.25 * height))
-    margin = min(x, y, model.height - 1 - x, model.width - 1 - y) + 0.5
     if not (significance > threshold and likeness > min(_LEAST_LIKENESS, threshold)):
         return False
-    if margin < _LEAST_MARGIN * model.radius or height < _LEAST_CONTRAST * background:
+    if _clearance(model, x, y) < 0 or height < _LEAST_CONTRAST * background:
         return False
     disks[index, X], disks[index, Y] = x, y
     disks[index, HEIGHT], disks[index, BACKGROUND] = height, background
