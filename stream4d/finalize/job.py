@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from stream4d.engine.executors import DaskWorkers, Executor, Threads, thread_count
+from stream4d.formats.disk import overwrite
 from stream4d.formats.workspace import Workspace
 from stream4d.model import plugins
 from stream4d.model.events import StoredScan
@@ -70,7 +71,7 @@ class Job:
             self._last_beat = now
             self.require_permit()
             with contextlib.suppress(OSError):
-                (self.workspace.folder / "progress").write_text(f"{fraction:.4f}")
+                overwrite(self.workspace.folder / "progress", f"{fraction:<8.4f}".encode())
 
     def signs_of_life(self) -> tuple[float, int]:
         """The fraction last reported, and when any file of the workspace last changed."""

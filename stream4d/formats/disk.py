@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import threading
 import time
 from pathlib import Path
 
@@ -17,6 +18,31 @@ def replace(source: Path, target: Path) -> None:
             return
         time.sleep(0.05)
     source.replace(target)
+
+
+def replace_promptly(source: Path, target: Path) -> None:
+    """`replace`, for a small file that is saved again and again while the disk is busy.
+
+    Linux frees the old file only once it has been written out, which is after any gigabytes of
+    frames that are on their way. Whoever holds it last does the waiting, so a thread holds it.
+    """
+    old = None
+    if os.name == "posix":
+        with contextlib.suppress(OSError):
+            old = os.open(target, os.O_RDONLY)
+    try:
+        replace(source, target)
+    finally:
+        if old is not None:
+            threading.Thread(target=os.close, args=(old,), name="release", daemon=True).start()
+
+
+def overwrite(path: Path, content: bytes) -> None:
+    """Write over the start of a file. Emptying it first would wait for a busy disk."""
+    with open(
+        path, "wb", opener=lambda name, flags: os.open(name, flags & ~os.O_TRUNC, 0o666)
+    ) as file:
+        file.write(content)
 
 
 def is_held_open(path: Path) -> bool:

@@ -9,7 +9,7 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from stream4d.formats.disk import replace
+from stream4d.formats.disk import replace_promptly
 from stream4d.formats.packing import attributes, pack, unpack
 from stream4d.model.calibration import Calibration
 from stream4d.model.record import StageReport
@@ -27,7 +27,7 @@ class Note(Generic[T]):
     def save(self, value: T) -> None:
         draft = self.path.with_suffix(f".{os.getpid()}.{threading.get_ident()}.draft")
         draft.write_bytes(pack(attributes(value)))
-        replace(draft, self.path)
+        replace_promptly(draft, self.path)
 
     def load(self) -> T:
         return self.build(**unpack(self.path.read_bytes()))

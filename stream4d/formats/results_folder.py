@@ -1,6 +1,6 @@
 """Results parked in a folder, on their way from one process to the next."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -27,14 +27,33 @@ def save_results(folder: Path, results: Mapping[str, Result]) -> None:
     (folder / "index").write_bytes(pack(index))
 
 
-def load_results(folder: Path) -> dict[str, Result]:
-    """The stored results; large ones are mapped rather than read."""
-    results = {}
-    for name, entry in unpack((folder / "index").read_bytes()).items():
-        kind = getattr(data, entry.pop("type"))
-        results[name] = kind(**entry | {"data": load_array(folder / entry["data"])})
-    return results
+class StoredResults(Mapping[str, Result]):
+    """The results in some folders, each read when first asked for. Later folders prevail."""
+
+    def __init__(self, *folders: Path) -> None:
+        self._entries = {
+            name: entry | {"data": folder / entry["data"]}
+            for folder in folders
+            for name, entry in unpack((folder / "index").read_bytes()).items()
+        }
+        self._read: dict[str, Result] = {}
+
+    def __getitem__(self, name: str) -> Result:
+        if name not in self._read:
+            entry = self._entries[name] | {"data": load_array(self._entries[name]["data"])}
+            self._read[name] = getattr(data, entry.pop("type"))(**entry)
+        return self._read[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._entries
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
 
 
 def load_array(path: Path) -> Any:
+    """A large one is mapped rather than read."""
     return np.load(path, mmap_mode="c" if path.stat().st_size > _MAPPED_BYTES else None)

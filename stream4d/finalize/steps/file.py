@@ -88,7 +88,7 @@ def read_record(workspace: Workspace) -> ScanRecord:
         scan_id=plan.scan_id,
         scan_shape=plan.layout.shape,
         frame_shape=reduced_frame_shape(plan.frame_shape, plan.settings),
-        results=_references(setup) | so_far.results,
+        results=_references(setup) | dict(so_far.results),
         calibration=so_far.calibration or (given_calibration(setup) if setup else Calibration()),
         stages=so_far.stages,
         stats=stats,

@@ -9,10 +9,9 @@ from stream4d.finalize.job import Job
 from stream4d.finalize.steps.products import frame_source
 from stream4d.formats.notes import StageOutcome
 from stream4d.formats.packing import unpack_setup
-from stream4d.formats.results_folder import load_results, save_results
+from stream4d.formats.results_folder import StoredResults, save_results
 from stream4d.formats.workspace import Workspace
 from stream4d.model.calibration import Calibration
-from stream4d.model.data import Result
 from stream4d.model.record import StageReport
 from stream4d.stages.runner import given_calibration, known_stages, run_stage, wanted_stages
 from stream4d.stages.scan import Scan
@@ -42,19 +41,22 @@ def run_one_stage(job: Job, name: str) -> StageOutcome:
 class ResultsSoFar:
     """The products, and the outcomes of the stages that have run."""
 
-    results: dict[str, Result]
+    results: StoredResults
     stages: dict[str, StageReport]
     calibration: Calibration | None
 
     @classmethod
     def load(cls, workspace: Workspace) -> "ResultsSoFar":
-        so_far = cls(load_results(workspace.products_folder), {}, None)
-        for name, outcome in workspace.outcomes.load().stages.items():
-            so_far.stages[name] = outcome.report
-            so_far.calibration = outcome.calibration or so_far.calibration
-            if outcome.folder:
-                so_far.results |= load_results(workspace.stages_folder / outcome.folder)
-        return so_far
+        outcomes = workspace.outcomes.load().stages
+        folders = [
+            workspace.stages_folder / each.folder for each in outcomes.values() if each.folder
+        ]
+        calibrations = [each.calibration for each in outcomes.values() if each.calibration]
+        return cls(
+            StoredResults(workspace.products_folder, *folders),
+            {name: each.report for name, each in outcomes.items()},
+            calibrations[-1] if calibrations else None,
+        )
 
 
 def _open_scan(job: Job) -> Scan:
