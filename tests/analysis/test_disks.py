@@ -270,6 +270,19 @@ def test_frames_of_the_wrong_shape_are_refused():
         make_finder(Beam((4, 4)), np.zeros((8, 8), bool)).find(np.zeros((1, 8, 9)))
 
 
+def test_the_vector_map_agrees_with_plain_numpy():
+    rng, shape = np.random.default_rng(0), (7, 12)
+    qx, qy = rng.uniform(-2, 14, (2, 500))
+    intensity = rng.random(500)
+    on = (np.abs(qx - 3) <= 3.5) & (np.abs(qy - 5.5) <= 6)
+    rows, cols = (
+        np.maximum(1 - np.abs(np.arange(size)[:, None] - q.clip(0, size - 1)), 0)
+        for q, size in zip((qx, qy), shape, strict=True)
+    )
+    expected = rows * intensity * on @ cols.T
+    np.testing.assert_allclose(bragg_vector_map(qx, qy, intensity, shape), expected)
+
+
 def test_the_vector_map_keeps_intensity_and_position():
     qx, qy = np.array([2.25, np.nan, 9.0, 5.3]), np.array([6.5, 1.0, 1.0, -0.2])
     image = bragg_vector_map(qx, qy, np.array([8.0, 1.0, 1.0, 3.0]), (6, 9))
