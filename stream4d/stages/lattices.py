@@ -40,8 +40,10 @@ def refined_lattices(scan: Scan, lattices: LatticeMap, refiner: Refiner) -> Latt
         positions = batch.positions
         return positions, refiner.refine(batch.frames, labels[positions], fits[positions])
 
-    refined = refine.unrefined_copy(lattices)
+    done, fitted = np.zeros(len(labels), bool), fits.copy()
     for positions, rows in scan.map_frames(refine_batch, lattices.labels >= 0):
-        refine.merge_refined(refined, positions, rows)
+        done[positions], fitted[positions] = True, rows
+    refined = refine.unrefined_copy(lattices)
+    refine.merge_refined(refined, np.flatnonzero(done), fitted[done])
     refine.allow_for_peak_bias(refined, lattices)
     return refined

@@ -72,7 +72,10 @@ class Classification:
         for _ in range(iterations):
             components = updated / np.maximum(updated.sum(axis=0), 1e-30) + 1e-7
             updated = np.zeros_like(components)
+            before = shares.data.copy()
             update_factors(*arrays, components, updated)
+            if np.array_equal(before, shares.data):  # as when no position is in two classes
+                break
         shares.data[shares.data < 1e-3] = 0
         shares.eliminate_zeros()
         return Classification(self.features, shares)

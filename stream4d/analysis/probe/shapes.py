@@ -9,6 +9,7 @@ from scipy import ndimage, special
 SHARPEST_EDGE = 0.3
 """Pixels: the blur that a pixel's own width gives to a perfectly sharp edge."""
 DEFAULT_EDGE = 0.6
+_LOBES = 4
 
 
 def distances(shape: tuple[int, ...], centre: tuple[float, float]) -> np.ndarray:
@@ -56,32 +57,37 @@ def synthetic_probe(radius: float, *, edge_width: float = DEFAULT_EDGE) -> np.nd
     return (disk / disk.sum()).astype(np.float32)
 
 
+def _lanczos(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each position, the pixels that it is interpolated from, and their weights."""
+    taps = np.floor(positions)[:, None] + np.arange(1 - _LOBES, _LOBES + 1)
+    offsets = positions[:, None] - taps
+    weights = np.sinc(offsets) * np.sinc(offsets / _LOBES)
+    return taps.astype(int), weights / weights.sum(axis=1, keepdims=True)
+
+
 def interpolation_matrix(positions: np.ndarray, size: int, *, extend: bool = False) -> np.ndarray:
     """Lanczos weights that sample an axis of `size` pixels at `positions`.
 
     Beyond its ends the axis holds zeros, or with `extend` its end values.
     """
-    lobes = 4
-    taps = np.floor(positions)[:, None] + np.arange(1 - lobes, lobes + 1)
-    offsets = positions[:, None] - taps
-    weights = np.sinc(offsets) * np.sinc(offsets / lobes)
-    weights /= weights.sum(axis=1, keepdims=True)
+    taps, weights = _lanczos(positions)
     if not extend:
         weights *= (taps >= 0) & (taps < size)
-    entries = np.arange(len(positions))[:, None] * size + np.clip(taps, 0, size - 1).astype(int)
+    entries = np.arange(len(positions))[:, None] * size + np.clip(taps, 0, size - 1)
     return np.bincount(entries.ravel(), weights.ravel(), len(positions) * size).reshape(-1, size)
 
 
 def centred_crop(image: np.ndarray, centre: tuple[float, float], half: int) -> np.ndarray:
     """The square of side 2 × half + 1 whose middle pixel lies at `centre` of the image."""
-    steps = np.arange(-half, half + 1)
-    spans = [slice(max(int(c) - half - 4, 0), max(int(c) + half + 6, 1)) for c in centre]
-    part = image[spans[0], spans[1]]
-    rows, cols = (
-        interpolation_matrix(steps + c - span.start, size, extend=True)
-        for c, span, size in zip(centre, spans, part.shape, strict=True)
-    )
-    return rows @ part @ cols.T
+    taps, weights = _lanczos(np.array(centre, float))
+    steps = np.arange(-half, half + 2 * _LOBES)
+    part = image.take(taps[0, 0] + steps, 0, mode="clip").take(taps[1, 0] + steps, 1, mode="clip")
+    # Every pixel of the square has the same weights, so each matrix is one band.
+    side, length = 2 * half + 1, len(steps)
+    bands = np.zeros((2, side, length + 1))
+    bands[:, :, : 2 * _LOBES] = weights[:, None]
+    rows, cols = bands.reshape(2, -1)[:, : side * length].reshape(2, side, length)
+    return np.asarray(rows @ part @ cols.T)
 
 
 def nearest_good(bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ and about 1 inside the disk.
 import itertools
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import linalg, ndimage, special
 
 from stream4d.kernels.lanes import LANES, aligned
 from stream4d.kernels.strain.tables import PHASES, PLANE, DiskTables
@@ -32,10 +32,8 @@ def fine_probes(template: np.ndarray, radius: float) -> list[np.ndarray]:
     """
     half = int(np.ceil(1.15 * radius + 7)) * PHASES
     x, y = np.mgrid[-half : half + 1, -half : half + 1] / PHASES
-    centre = template.shape[0] // 2
-    measured = ndimage.map_coordinates(
-        template.astype(float), [x + centre, y + centre], order=3, mode="grid-constant"
-    )
+    spline = _spline_matrix(x[:, 0] + len(template) // 2, len(template))
+    measured = spline @ template @ spline.T
     distance = np.hypot(x, y)
     measured /= np.percentile(measured[distance <= radius], 80)
     rings = (distance * PHASES).round().astype(int).ravel()
@@ -49,6 +47,16 @@ def fine_probes(template: np.ndarray, radius: float) -> list[np.ndarray]:
     stretches = np.stack([x * along_x - y * along_y, x * along_y + y * along_x])
     amounts = np.tensordot(stretches, measured, 2) / np.sum(stretches**2, axis=(1, 2))
     return [measured, plain + np.tensordot(amounts, stretches, 1)]
+
+
+def _spline_matrix(positions: np.ndarray, size: int) -> np.ndarray:
+    """The cubic spline's weights that sample an axis at `positions`, with zeros past its ends."""
+    return np.column_stack(
+        [
+            ndimage.map_coordinates(pixel, [positions], mode="grid-constant")
+            for pixel in np.eye(size)
+        ]
+    )
 
 
 def tabulate(probe: np.ndarray, degree: int, blurred: float) -> DiskTables:
@@ -143,11 +151,7 @@ def sharpen(
     at = half + PHASES * tables.pixels[:, None] - (phase.T[:, :, None] - PHASES // 2)
     x, y = np.ogrid[-half : half + 1, -half : half + 1]
     growth = -(x * _derivative(probe, 0) + y * _derivative(probe, 1)) / tables.rim
-    spectrum = np.fft.rfft2(probe)
-    blurs = [
-        np.fft.irfft2(ndimage.fourier_gaussian(spectrum, blur * PHASES, len(probe)), probe.shape)
-        for blur in BLURS
-    ]
+    blurs = [matrix @ probe @ matrix.T for matrix in _blur_matrices(len(probe))]
     options = np.stack([growth, *(np.array(blurs) - probe)])
     if finely and len(np.unique(phase, axis=0)) >= len(CONTOURS):  # or the edge is not fixed
         apart = (blurs[1] - CONTOURS[:, None, None]) / (CONTOURS[1] - CONTOURS[0])
@@ -166,6 +170,12 @@ def sharpen(
     shrink = 1 / (1 + np.clip(step[0], -1, 1) / tables.rim)
     probe = probe + np.tensordot(step[1:], options[1:], 1)
     return np.asarray(ndimage.affine_transform(probe, [shrink] * 2, half * (1 - shrink), order=2))
+
+
+def _blur_matrices(side: int) -> list[np.ndarray]:
+    """Each of `BLURS` along one axis of a fine probe, whose side may be a large prime."""
+    spectra = [ndimage.fourier_gaussian(np.ones(side), blur * PHASES) for blur in BLURS]
+    return [linalg.circulant(np.fft.ifft(spectrum).real) for spectrum in spectra]
 
 
 def _regress(design: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -222,7 +222,7 @@ def _fit(table: Table, blur: float, tail: float, offset: bool) -> _Fit:
         error = np.hypot(plain, _SPECKLE_ERROR * speckle @ terms[3:])
         # Lest speckle explain what shot noise can, it joins late, and stays only where it rules.
         ruling = scale[speckle @ terms[3:] > _RULING * model]
-        speckled = np.isin(np.arange(len(SCALES)), ruling) | (step in (1, 2))
+        speckled = (np.bincount(ruling, minlength=len(SCALES)) > 0) | (step in (1, 2))
         ratio = observed / model
         squares = 2 * (ratio - 1 - np.log(ratio)) * (model / error) ** 2  # A variance's deviance.
         damping = 1 / (1 + squares / np.where(observed > model, _EXCESS[scale], _DEFICIT))
@@ -269,8 +269,9 @@ def _skew_equation(table: Table, signal: np.ndarray, offset: bool) -> tuple[np.n
     Shot noise is skewed and read noise is not. With no blur, nothing else tells them apart.
     """
     finest = table.scale == 0
-    dark = finest & (table.level <= np.quantile(table.level[finest], 0.3))
+    levels = np.sort(table.level[finest])
+    dark = finest & (table.level <= levels[int(0.3 * (len(levels) - 1))])
     cumulant = table.cumulant[dark].mean()
     error = np.linalg.norm(table.cumulant_error[dark]) / dark.sum()
     error = math.hypot(error, _SKEW_ERROR * cumulant) or math.inf
-    return np.pad([signal[dark].mean(), 0, offset], (0, len(SCALES))) / error, cumulant / error
+    return np.array([signal[dark].mean(), 0, offset] + [0] * len(SCALES)) / error, cumulant / error

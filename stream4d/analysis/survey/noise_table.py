@@ -65,11 +65,15 @@ def transfer_table(frames: np.ndarray, mask: np.ndarray, unit: float) -> Table:
     change = stacks[:, 0] - stacks[:, 1] if stacks.shape[1] == 2 else total
     rows, slope = [], np.inf
     for index, scale in enumerate(SCALES):
-        if min(total.shape[1:]) < 2 * scale:
+        if min(total.shape[1:]) < 2:
             break
+        # Each scale's checkers are the next one's squares.
+        squares, change, total = change, bin_image(change, 2), bin_image(total, 2)
+        unusable = bin_image(unusable.view(np.uint8), 2) > 0
         pixels = 4 * scale**2 * stacks.shape[1]
-        level, around, square = _checkers(total, change, unusable, scale) / pixels
-        groups = _groups(around)
+        checkers = _checkers(total, squares, ~unusable, scale)
+        level, around, square = checkers.take(np.argsort(checkers[1]), axis=1) / pixels
+        groups = _groups(len(level))
         if not groups:
             break
         # A lone electron or a spot stands out from its group, but not from its own shot noise.
@@ -101,22 +105,21 @@ def _thinned(frames: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return stacks, masks | ~np.isfinite(stacks).all(axis=1)
 
 
-def _checkers(
-    total: np.ndarray, change: np.ndarray, unusable: np.ndarray, scale: int
-) -> np.ndarray:
-    """Of each usable checker: its sum, the mean sum of those round it, and its squared contrast."""
-    rows, cols = (side // (2 * scale) * 2 for side in total.shape[1:])
-    part = bin_image(change, scale)[:, :rows, :cols]
+def _checkers(total: np.ndarray, squares: np.ndarray, usable: np.ndarray, scale: int) -> np.ndarray:
+    """Of each usable checker: its sum, the mean sum of those round it, and its squared contrast.
+
+    `total` and `usable` have a value for each checker, and `squares` for each of its four squares.
+    """
+    part = squares[:, : 2 * total.shape[1], : 2 * total.shape[2]]
     contrast = part[:, ::2, ::2] - part[:, 1::2, ::2] - part[:, ::2, 1::2] + part[:, 1::2, 1::2]
-    usable = bin_image(unusable.view(np.uint8).astype(np.uint16), 2 * scale) == 0
-    sums = bin_image(total, 2 * scale).astype(float) * usable
+    sums = total.astype(float) * usable
     # Grouping by the surroundings alone keeps a checker's own noise out of its group's mean.
     inner = 3 if 2 * scale < _CELL else 1
     around, weight = (
         _box_sums(image, inner + 2 + 2 * (inner > 1)) - _box_sums(image, inner)
         for image in (sums, usable.astype(float))
     )
-    usable &= weight > 0.5
+    usable = usable & (weight > 0.5)
     return np.array([sums[usable], around[usable] / weight[usable], contrast[usable] ** 2.0])
 
 
@@ -124,13 +127,13 @@ def _box_sums(images: np.ndarray, side: int) -> np.ndarray:
     return np.asarray(ndimage.uniform_filter(images, (1, side, side), mode="constant") * side**2)
 
 
-def _groups(around: np.ndarray) -> list[np.ndarray]:
-    """Indices of checkers, from the darkest surroundings to the brightest."""
-    order, edges = np.argsort(around), [0]
-    for edge in (np.array(_QUANTILES) * len(order)).astype(int):
-        if edges[-1] + _LEAST_GROUP <= edge <= len(order) - _LEAST_GROUP:
+def _groups(count: int) -> list[slice]:
+    """Of that many checkers, in order from the darkest surroundings to the brightest."""
+    edges = [0]
+    for edge in (np.array(_QUANTILES) * count).astype(int):
+        if edges[-1] + _LEAST_GROUP <= edge <= count - _LEAST_GROUP:
             edges.append(edge)
-    return np.split(order, edges[1:]) if len(order) >= _LEAST_GROUP else []
+    return list(map(slice, edges, [*edges[1:], count])) if count >= _LEAST_GROUP else []
 
 
 def _row(
