@@ -18,6 +18,7 @@ from stream4d.analysis.correction import bin_frames, plan_correction, prepare, s
 from stream4d.analysis.detectors import detector_masks
 from stream4d.analysis.reduction import camera_offset
 from stream4d.analysis.sampling import spread
+from stream4d.analysis.survey.sample import Electrons, finite_frames
 from stream4d.analysis.survey.verdict import survey_frames
 from stream4d.engine.frames import SlotSource, read_raw
 from stream4d.engine.misfits import without_misfits
@@ -25,7 +26,9 @@ from stream4d.engine.planning import REFERENCE_KEYS
 from stream4d.formats.scans import read_reference
 from stream4d.model.correction import Correction
 from stream4d.model.errors import InputError
+from stream4d.model.noise import Noise
 from stream4d.model.plan import Plan
+from stream4d.model.probe import Beam
 from stream4d.model.settings import Settings
 from stream4d.model.settings.layers import validate
 from stream4d.model.setup import Setup
@@ -63,15 +66,7 @@ def sample_size(plan: Plan) -> int:
 
 def survey(plan: Plan, raw: np.ndarray, vacuum: np.ndarray | None = None) -> Setup:
     """The setup that raw frames of shape (positions, slots, rows, columns) call for."""
-    references = plan.references
-    correction = plan_correction(
-        raw.reshape(-1, *plan.frame_shape),
-        plan.settings,
-        dark=references.get("dark"),
-        gain=references.get("gain"),
-        mask=references.get("mask"),
-        saturation=plan.saturation,
-    )
+    correction = _correction(plan, raw)
     origin = plan.settings.beam.origin
     if origin and not all(
         0 <= x <= n - 1 for x, n in zip(origin, correction.frame_shape, strict=True)
@@ -94,6 +89,32 @@ def survey(plan: Plan, raw: np.ndarray, vacuum: np.ndarray | None = None) -> Set
     setup = Setup(plan.settings, plan.layout.shape, correction, beam, plan.detector_masks, verdict)
     detector_masks(setup)  # a mask that does not fit is refused now, not on every batch
     return setup
+
+
+def rough_setup(plan: Plan, raw: np.ndarray) -> Setup:
+    """A quick setup, for the screen alone: the most prominent disk is taken for the beam."""
+    correction, settings = _correction(plan, raw), plan.settings
+    mean = finite_frames(_corrected(raw, correction)).mean(axis=0, dtype=np.float32)
+    blobs = Electrons.of(mean - mean.min(), Noise().of_mean(len(raw)), ~correction.bad_pixels).blobs
+    rows, cols = correction.frame_shape
+    beam = Beam(
+        settings.beam.origin or (blobs[0].centre if blobs else ((rows - 1) / 2, (cols - 1) / 2)),
+        settings.probe.radius or (blobs[0].radius if blobs else None),
+        no_disks_reason="the first frames are being surveyed",
+    )
+    return Setup(settings, plan.layout.shape, correction, beam, plan.detector_masks)
+
+
+def _correction(plan: Plan, raw: np.ndarray) -> Correction:
+    references = plan.references
+    return plan_correction(
+        raw.reshape(-1, *plan.frame_shape),
+        plan.settings,
+        dark=references.get("dark"),
+        gain=references.get("gain"),
+        mask=references.get("mask"),
+        saturation=plan.saturation,
+    )
 
 
 def given_beamstop(settings: Settings, correction: Correction) -> tuple[np.ndarray | None, str]:

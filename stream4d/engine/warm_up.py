@@ -12,6 +12,7 @@ from numba.core import event
 from stream4d.analysis.correction import prepare
 from stream4d.engine.products import Products
 from stream4d.engine.survey import survey
+from stream4d.kernels import narrowing
 from stream4d.model.plan import Plan
 from stream4d.model.settings import Settings
 from stream4d.model.settings.layers import validate
@@ -55,6 +56,7 @@ def warm_up(settings: Settings, dtypes: Sequence[str] = CAMERA_DTYPES) -> None:
         chosen["counting"] |= {"threshold": 20, "xray_threshold": None}
     for dtype in dtypes:
         raw = frames.astype(dtype)
+        narrowing.warm_up(raw.dtype)
         dummy = validate(chosen, {"scan.shape": (2, 2)})
         plan = Plan("warm-up", (48, 64), raw.dtype, dummy, saturation=250, references=references)
         setup = survey(plan, raw)

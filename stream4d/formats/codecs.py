@@ -14,6 +14,8 @@ from stream4d.model.encoded import Codec, Compression, Encoded
 _DEFLATE_LEVEL = 1
 # Inflating is many times slower than reading, so a smaller saving than this is not worth it.
 _LEAST_SAVING = 0.1
+# Widening takes three times as long as a copy, each time that a stage reads the frames.
+_LEAST_NARROWING = 0.4
 
 
 def filter_options(compression: Compression) -> dict[str, Any]:
@@ -42,6 +44,21 @@ def encode(frames: np.ndarray, compression: Compression) -> Encoded:
     encoded = joined(chunks, codec, frames.itemsize)
     encoded.chunks["codec"][~shrunk] = Codec.PLAIN
     return encoded
+
+
+def narrowed(frames: np.ndarray) -> Encoded:
+    """Frames made as small as can be done at any camera's pace. The first stands for all."""
+    from stream4d.kernels.narrowing import ELEMENT_SIZES, narrow
+
+    if frames.itemsize not in ELEMENT_SIZES:
+        return Encoded.plain(frames)
+    buffer, edges = narrow(frames[:1])
+    if len(buffer) > (1 - _LEAST_NARROWING) * frames[0].nbytes:
+        return Encoded.plain(frames)
+    if len(frames) > 1:
+        buffer, edges = narrow(frames)
+    spans = np.stack([edges[:-1], edges[1:]], axis=1)
+    return Encoded.of(buffer, spans, Codec.NARROWED, frames.itemsize)
 
 
 def joined(chunks: list[Any], codec: Codec, element_size: int) -> Encoded:
@@ -88,9 +105,13 @@ def _decode_alike(encoded: Encoded, size: int, itemsize: int) -> tuple[np.ndarra
         return _inflated(buffer, spans, size, itemsize)
     if codec == Codec.PLAIN and (spans - spans[0, 0] == _abutting(len(spans), size)).all():
         return buffer[spans[0, 0] : spans[-1, 1]].reshape(-1, size), np.ones(len(spans), bool)
-    from stream4d.kernels.decompress import decompress  # a look at a file must not wait for numba
+    # Imported here, since a look at a file must not wait for numba.
+    from stream4d.kernels.decompress import decompress
+    from stream4d.kernels.narrowing import widen
 
     element_size = int(first["element_size"])
+    if codec == Codec.NARROWED:
+        return widen(buffer, spans, element_size=element_size, size=size)
     if members == 1:
         return decompress(buffer, spans, codec, element_size=element_size, size=size)
     spans, owners = np.unique(spans, axis=0, return_inverse=True)

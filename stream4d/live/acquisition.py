@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stream4d.formats.codecs import decode
+from stream4d.formats.codecs import decode, narrowed
 from stream4d.formats.notes import StreamStats
 from stream4d.formats.workspace import Workspace
 from stream4d.live.frame_counts import FrameCounts
@@ -100,7 +100,8 @@ class Acquisition:
                 return
         slots, frames = self._decode(batch, slots, recorded=False)
         if len(slots):
-            recorded = self.storage.record(slots, Encoded.plain(frames))
+            encode = narrowed if self.storage.takes_compressed else Encoded.plain
+            recorded = self.storage.record(slots, encode(frames))
             self.processing.add(lambda: (slots, frames), frames.nbytes, recorded=recorded)
 
     def _decode(

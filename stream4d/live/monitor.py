@@ -16,6 +16,7 @@ from stream4d.finalize.amend import with_crystals_in
 from stream4d.formats.plain import plain
 from stream4d.live import presets, snapshots
 from stream4d.live.acquisition import Acquisition
+from stream4d.live.first_look import FirstLook
 from stream4d.live.load import CoreLoad
 from stream4d.live.pipeline import Pipeline
 from stream4d.live.preview.painter import Painter
@@ -31,6 +32,8 @@ from stream4d.model.data import DiffractionSlice
 from stream4d.model.settings.layers import Layer, validate
 from stream4d.model.setup import Setup
 from stream4d.model.standards import standard_name
+
+_Source = Processing | Painter | FirstLook
 
 _BUSY_BYTES = 32 * 2**20
 _BUSY_LOAD = 0.8
@@ -55,21 +58,26 @@ class Monitor:
         self._setup: Setup | None = None
         self._setup_number, self._pattern_due = 0, 0.0
         self._load = CoreLoad()
+        self._first_look: tuple[int, FirstLook | None] = -1, None
 
     def snapshot(self, cursor: Cursor | None = None) -> Snapshot:
         """The status, and what has changed since the cursor of an earlier snapshot."""
         scan, status = self._pipeline.shown, self._status.read()
-        products = scan and scan.processing.products
-        if not scan or not products or not status.scan or scan is not self._pipeline.shown:
+        if not scan or not status.scan or scan is not self._pipeline.shown:
+            return Snapshot(status)
+        look = self._look_first(scan, status.scan.serial)
+        source = look or scan.processing
+        if not (products := source.products):
             return Snapshot(status)
         if products.setup is not self._setup:
             self._setup, self._setup_number = products.setup, self._setup_number + 1
-        cursor = cursor if cursor and cursor.serial == status.scan.serial else None
+        if cursor and (cursor.serial, cursor.first_look) != (status.scan.serial, bool(look)):
+            cursor = None
         rows, seen = snapshots.changed_rows(products, cursor.row_versions if cursor else None)
         known = cursor if cursor and cursor.setup_number == self._setup_number else None
         position = known.latest_position if known else None
         # Each pass of a preview comes to the same positions again.
-        batch, again = scan.processing.latest, isinstance(scan, Preview) and len(rows) > 0
+        batch, again = source.latest, isinstance(scan, Preview) and len(rows) > 0
         latest = self._latest(products, batch, None if again else position)
         if again and not latest:
             position = None
@@ -82,12 +90,27 @@ class Monitor:
                 self._setup_number,
                 seen,
                 latest.position if latest else position,
+                bool(look),
             ),
             None if known else self._setup,
             rows,
             snapshots.map_rows(products, rows),
             latest,
         )
+
+    def _look_first(self, scan: Acquisition | Preview, serial: int) -> FirstLook | None:
+        """The scan's first look, until its own products have caught up with that."""
+        if not isinstance(scan, Acquisition):
+            return None
+        look = self._first_look[1] if self._first_look[0] == serial else FirstLook(scan.plan)
+        if look and (held := scan.processing.held()) is not None:
+            look.update(held)
+        elif look and not (
+            scan.processing.backlog.bytes and look.is_ahead_of(scan.processing.products)
+        ):
+            look = None
+        self._first_look = serial, look
+        return look
 
     def _is_busy(self, scan: Acquisition) -> bool:
         processing, load = scan.processing, self._load.cores() / thread_count(None)
@@ -140,9 +163,7 @@ class Monitor:
         return chosen, crops.reshape(-1, rows, binning, cols, binning).sum((2, 4), np.float32)
 
     @staticmethod
-    def _reader(
-        processing: Processing | Painter, products: Products
-    ) -> Callable[[np.ndarray], Batch]:
+    def _reader(processing: _Source, products: Products) -> Callable[[np.ndarray], Batch]:
         def from_events(chosen: np.ndarray) -> Batch:
             events = products.accumulators["electrons"].tables["electrons"].take(chosen)
             return Batch(chosen, lambda: counted_frames(events, products.setup.frame_shape))
@@ -162,11 +183,12 @@ class Monitor:
         raw = read_raw(reader.source, reader.layout, positions[-count:])
         return raw.reshape(-1, *raw.shape[2:])
 
-    def _shown(self, serial: int) -> tuple[Processing | Painter, Products]:
-        scan = self._pipeline.shown
-        if not scan or not scan.processing.products or serial != self._pipeline.serial:
+    def _shown(self, serial: int) -> tuple[_Source, Products]:
+        scan, (looked_at, look) = self._pipeline.shown, self._first_look
+        source = look if look and looked_at == serial else scan and scan.processing
+        if not source or not source.products or serial != self._pipeline.serial:
             raise LookupError("that scan is no longer shown")
-        return scan.processing, scan.processing.products
+        return source, source.products
 
     def set_detector(self, name: str, detector: dict[str, Any] | None) -> None:
         """Add, change or (with None) remove a virtual detector, for this scan and later ones."""

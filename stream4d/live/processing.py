@@ -120,6 +120,11 @@ class Processing:
                     self._sample_ready.set()
         return True
 
+    def held(self) -> list[tuple[np.ndarray, np.ndarray]] | None:
+        """The positions and raw frames that wait for the survey; None once it has ended."""
+        with self._lock:
+            return None if self._held is None else self._held.copy()
+
     def _process(
         self, positions: np.ndarray, raw: np.ndarray, *, hurry: bool
     ) -> Callable[[], None] | None:

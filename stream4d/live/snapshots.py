@@ -20,12 +20,16 @@ _POSITIONS_AT_ONCE = 2**18
 
 @dataclass(frozen=True, eq=False)
 class Cursor:
-    """What a reader already has: which scan, setup and latest pattern, and each row's version."""
+    """What a reader already has: which scan, setup and latest pattern, and each row's version.
+
+    What it has of a `first_look` is void once a cursor comes that is of none.
+    """
 
     serial: int
     setup_number: int
     row_versions: np.ndarray
     latest_position: int | None
+    first_look: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,6 +26,8 @@ class Codec(IntEnum):
     """`BSLZ4` whose header may be all zeros, as some senders of DECTRIS's Stream V1 leave it."""
     DEFLATE = 5
     """HDF5's byte shuffle, then a zlib stream."""
+    NARROWED = 6
+    """Without its unused high bits, as `kernels.narrowing` describes. Only in spool files."""
 
     @property
     def shuffled(self) -> bool:

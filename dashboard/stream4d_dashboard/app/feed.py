@@ -71,6 +71,8 @@ class Feed:
             self._settings = monitor.settings(), tuple(monitor.presets()), offered
         if copy and (not scan or scan.serial != copy.frames.serial):
             copy = None
+        if copy and copy.first_look and not (snapshot.cursor and snapshot.cursor.first_look):
+            copy = None
         if scan and not copy and snapshot.setup:
             copy = ScanCopy(LiveFrames(self.monitor, scan.serial), snapshot.setup)
         self._copy = copy

@@ -86,15 +86,17 @@ class Pane:
         self._legend = legend(picture, self.scale)
         self._notes = markup.annotations(picture, self.window)
 
-    def markup(self, overlay: Markup = NOTHING, *, empty: str = "", style: str = "") -> Markup:
+    def markup(
+        self, overlay: Markup = NOTHING, *, empty: str = "", style: str = "", place: int = 0
+    ) -> Markup:
         """The figure's element. The canvas, which holds the plot, is always at the same place."""
         figure = self.figure
         kind = type(figure).__name__.lower() if figure else "empty"
         aspect = figure.aspect(self.window) if isinstance(figure, Picture) else None
         notes = self._notes if figure else html("<p>{}</p>", empty)
         return html(
-            '<figure id="{}" class="{} {}" data-key="{}">{}{}{}</figure>',
-            *(self.name, kind, style, figure.key if figure else ""),
+            '<figure id="{}" class="{} {}" data-key="{}" style="order:{}">{}{}{}</figure>',
+            *(self.name, kind, style, figure.key if figure else "", place),
             markup.caption(figure) if figure else Markup("<figcaption></figcaption>"),
             markup.framed(CANVAS, overlay + notes, aspect),
             self._legend,

@@ -39,6 +39,10 @@ class ScanCopy:
         self._traced: object = None
         self._traces_due = -np.inf
 
+    @property
+    def first_look(self) -> bool:
+        return bool(self.cursor and self.cursor.first_look)
+
     def update(self, snapshot: Snapshot, scan: ScanStatus) -> Subject:
         if snapshot.cursor:
             self._take(snapshot)
@@ -68,7 +72,8 @@ class ScanCopy:
                 self.provisional.phase.value,
             )
             self._made_from = made_from
-        if scan.path not in snapshot.status.finished and self._subject.has_shape:
+        ongoing = scan.path not in snapshot.status.finished and not self.first_look
+        if ongoing and self._subject.has_shape:
             self.provisional.request(self._subject, self._version, busy=snapshot.busy)
         return self._subject
 
@@ -102,6 +107,8 @@ class ScanCopy:
         setup, (results, notes) = self._setup, self.provisional.results()
         maps = {} if scan.preview and not scan.preview.has_shape else self._maps
         results = {**maps, **self._patterns, **results, **self._traces[0]}
+        if self.first_look:
+            notes = dict.fromkeys(maps, "first look")
         thresholds = {
             "counting_threshold": setup.correction.threshold,
             "counting_xray_threshold": setup.correction.xray_threshold,

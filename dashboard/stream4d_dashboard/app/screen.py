@@ -49,6 +49,7 @@ class Screen:
         self._tried: tuple[np.ndarray, float, np.ndarray] | None = None
         self._profiled: object = None
         self._tiled: object = None
+        self._shown: list[Figure] = []
         self._without_plot = list(TILES)
 
     def changes(self) -> Changes:
@@ -198,7 +199,8 @@ class Screen:
         finished = viewer.subject and viewer.subject.finished
         growing = not finished and viewer.tab not in header.stages_of(viewer)
         shown, columns = pages[page], 3 if growing else tiles.columns(pages[page])
-        wanted = dict(zip(self._tiles, [*shown, *[None] * len(TILES)], strict=False))
+        self._shown = shown
+        wanted = tiles.allotted(self._tiles, shown, stay=growing)
         wanted[self._profile] = self._radial_profile()
         path = viewer.subject.path if viewer.subject else None
         if path != self._tiled:  # the last scan's tiles are overdue, and go a few at a time
@@ -218,9 +220,11 @@ class Screen:
         self._drawn_at |= {pane.name: now for pane in due}
         large = {pane.figure.key for pane in (viewer.real, viewer.diffraction) if pane.figure}
         elements = [self._profile.markup()]
+        places = {figure.key: place for place, figure in enumerate(shown)}
         for pane in self._tiles:
             is_large = pane.figure is not None and pane.figure.key in large
-            elements.append(pane.markup(style="enlarged" * is_large))
+            place = places.get(pane.figure.key, 0) if pane.figure else 0
+            elements.append(pane.markup(style="enlarged" * is_large, place=place))
         turns = [button(str(n + 1), ("turn_page", n), on=n == page) for n in range(len(pages))]
         pager = remark("Page") + group(*turns) if len(pages) > 1 else NOTHING
         elements += [
@@ -249,7 +253,7 @@ class Screen:
         viewer, stages = self._viewer, header.stages_of(self._viewer)
         if not (gallery := viewer.gallery):
             # For the moment that a new scan's survey takes, the tiles stay as they are.
-            return [pane.figure for pane in self._tiles if pane.figure and viewer.moving], NOTHING
+            return self._shown if viewer.moving else [], NOTHING
         overview = [self._find(gallery, figure.key) or figure for figure in gallery.overview()]
         if viewer.tab not in stages:
             phase = viewer.subject.phase if viewer.subject else None

@@ -2,6 +2,7 @@
 
 from markupsafe import Markup
 
+from stream4d_dashboard.app.pane import Pane
 from stream4d_dashboard.figures.kinds import Chart, Figure, Picture, Table
 from stream4d_dashboard.figures.markup import html
 
@@ -29,6 +30,17 @@ def pages(figures: list[Figure], *, beneath_text: bool) -> list[list[Figure]]:
             filled.append([])
         filled[-1].append(figure)
     return [sorted(page, key=lambda figure: _ORDER[type(figure)]) for page in filled]
+
+
+def allotted(panes: list[Pane], page: list[Figure], *, stay: bool) -> dict[Pane, Figure | None]:
+    """Each pane's figure. With `stay`, a figure keeps its pane when another comes before it.
+
+    Moving a pane costs the browser nothing, and giving its plot another shape 10 ms.
+    """
+    by_key = {figure.key: figure for figure in page}
+    kept = {pane: by_key.pop(pane.figure.key, None) for pane in panes if stay and pane.figure}
+    others = iter(by_key.values())
+    return {pane: kept.get(pane) or next(others, None) for pane in panes}
 
 
 def columns(page: list[Figure]) -> int:

@@ -1,7 +1,8 @@
 """A compressed recording: a chunk for each frame that came, and no room for any other.
 
-A live scan's bytes are appended to spool files as they came. Packing later turns them into the
-chunks of the future EMD, and deletes each spool file when it is done, so it needs little room.
+A live scan's bytes are appended to spool files as they came, or narrowed if they came plain.
+Packing later turns them into the chunks of the future EMD, and deletes each spool file when it is
+done, so it needs little room.
 One journal says where every frame is; of two rows for a slot, the later counts.
 """
 
@@ -74,9 +75,8 @@ class ChunkedStore:
     def undecoded(self) -> np.ndarray:
         """Mask of the slots that are still as the camera compressed them, and may be corrupt."""
         with self._up_to_date() as places:
-            return np.asarray(
-                (places["file"] != PACKED) & (places["chunk"]["codec"] != Codec.PLAIN)
-            )
+            own = np.isin(places["chunk"]["codec"], (Codec.PLAIN, Codec.NARROWED))
+            return np.asarray((places["file"] != PACKED) & ~own)
 
     def spooled(self) -> dict[int, np.ndarray]:
         """The slots in each spool file."""
