@@ -32,7 +32,7 @@ Read = Callable[[], tuple[np.ndarray, np.ndarray]]
 
 HURRY_BYTES = 96 * 2**20
 """A backlog past which deferrable operators are put off. At twice this, all are."""
-_HOLD_BYTES = 128 * 2**20
+_HOLD_BYTES = 256 * 2**20
 # A slow camera's first frames are not held for long. Without a recording the survey cannot be
 # made again, so it waits longer for its full sample.
 _PATIENCE_SECONDS = {True: 0.5, False: 5.0}
@@ -164,7 +164,9 @@ class Processing:
         while not self._sample_ready.wait(_POLL_SECONDS / 2):
             if self._held_since and time.monotonic() - self._held_since > patience:
                 break
-        self._survey()
+        held = self._survey()
+        if self.behind:
+            self._fill_gap(held)
         while self.products and not self._retired.wait(_POLL_SECONDS):
             self.starting &= self.crowded
             if self.behind and not self.backlog.bytes:
@@ -174,7 +176,8 @@ class Processing:
             for name, failure in self.products.failures.items():
                 self._storage.warn(name, f"the operator {name} failed: {failure}")
 
-    def _survey(self) -> None:
+    def _survey(self) -> np.ndarray:
+        """Gives the positions that were held meanwhile, and are now being processed."""
         try:
             with self._lock:
                 held = [
@@ -194,6 +197,7 @@ class Processing:
         for positions, raw in batches:
             self.backlog.submit(raw.nbytes, partial(self._process_held, positions, raw))
         self._surveyed.set()
+        return np.concatenate([np.zeros(0, int), *(positions for positions, _ in batches)])
 
     def _process_held(self, positions: np.ndarray, raw: np.ndarray) -> None:
         """Nothing is put off, since these may not have been recorded."""
@@ -211,6 +215,18 @@ class Processing:
         """Flat mask of the positions that are in the recording."""
         return self.plan.layout.complete(self._storage.recorded)
 
+    def _fill_gap(self, held: np.ndarray) -> None:
+        """Give the images the frames that could not be held, without waiting for idle cores."""
+        products, read = self.products, self.reader()
+        if not products or not read:
+            return
+        gap = np.setdiff1d(np.flatnonzero(self.readable()), held)
+        with self._catching_up, self._storage.guard("the recording cannot be read back"):
+            for block in split(gap, self.plan.position_bytes, Threads(1).block_bytes):
+                if self._retired.is_set() or self.arrears > 2 * HURRY_BYTES:
+                    return
+                self._add_recorded(products, read, block, hurry=True)
+
     def _catch_up(self) -> None:
         """Work off what was put off, until new frames or a new scan need the cores."""
         products, read = self.products, self.reader()
@@ -227,9 +243,11 @@ class Processing:
             for _ in threads.map(partial(self._add_recorded, products, read), blocks):
                 pass
 
-    def _add_recorded(self, products: Products, read: RawReader, positions: np.ndarray) -> None:
+    def _add_recorded(
+        self, products: Products, read: RawReader, positions: np.ndarray, *, hurry: bool = False
+    ) -> None:
         try:
-            products.add(read(positions))
+            products.add(read(positions), hurry=hurry)
         except CorruptFrames as corrupt:  # the rest of the block is still pending
             self._on_corrupt(corrupt.slots)
 

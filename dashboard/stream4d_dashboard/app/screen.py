@@ -77,6 +77,13 @@ class Screen:
         self._without_plot = [name for name in self._without_plot if name not in drawings]
         return Changes(changed, drawings)
 
+    def map_only(self) -> Changes:
+        """The large map alone, at a third of the cost."""
+        element, pane = self._real(), self._viewer.real
+        before, self._sent[pane.name] = self._sent.get(pane.name), element
+        drawings, pane.drawing = {} if pane.drawing is None else {pane.name: pane.drawing}, None
+        return Changes([element] * (element != before), drawings)
+
     def notice_only(self) -> Changes:
         """For when nothing else can be drawn."""
         notice, before = header.notice(self._viewer), self._sent.get("notice")
@@ -212,8 +219,8 @@ class Screen:
         behind = [pane for pane in behind if wanted[pane] not in prompt]
         ages = {pane: now - self._drawn_at[pane.name] for pane in behind}
         oldest = sorted(behind, key=ages.__getitem__, reverse=True)
-        due = [pane for pane in oldest[:1] if ages[pane] > _SMALL_SECONDS]
-        due += [pane for pane in oldest[1:3] if ages[pane] > _OVERDUE_SECONDS]
+        limits = _SMALL_SECONDS, 2 * _SMALL_SECONDS, _OVERDUE_SECONDS
+        due = [pane for pane, limit in zip(oldest, limits, strict=False) if ages[pane] > limit]
         for pane, figure in wanted.items():
             if pane in due or pane not in behind:
                 pane.show(figure, self.pixels // columns, moving=viewer.changing)

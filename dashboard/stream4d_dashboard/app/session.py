@@ -12,6 +12,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from bokeh.core.properties import Any as Anything
 from bokeh.core.properties import String
 from bokeh.document import Document
 from bokeh.events import DocumentReady
@@ -30,6 +32,8 @@ from stream4d_dashboard.figures.markup import asset
 from stream4d_dashboard.figures.plots import ChartPlot, PixelPlot
 
 _SCREEN_SECONDS = 0.1
+_WHOLE_SHARE, _SLOWEST_WHOLE_SECONDS = 0.2, 0.35
+"""In mid-scan, whole screens get this share of the time. Between them only the map is drawn."""
 _SLOWEST_SCREEN_SECONDS = 3.0
 _REST_SHARE = 0.4
 """Of the time for which the pipeline has been busy: the rest between two screens."""
@@ -38,9 +42,12 @@ _GLANCE_SECONDS = 0.2
 
 
 class Wire(DataModel):
-    """JSON both ways: the elements that have changed, and what the viewer has done."""
+    """What has changed on the screen, and what the viewer has done (as JSON).
 
-    elements = String(default="")
+    A screen is one message, since the browser would draw a frame for each of several.
+    """
+
+    screen = Anything()
     orders = String(default="")
 
 
@@ -52,7 +59,9 @@ class Canvas:
         self._pixels: PixelPlot | None = None
         self._chart: ChartPlot | None = None
 
-    def draw(self, drawing: Drawing) -> None:
+    def draw(self, drawing: Drawing) -> tuple[int | None, np.ndarray] | None:
+        """Gives the change of pixels that the page is to make, if any."""
+        change = None
         if isinstance(drawing, Chart):
             if self._chart and self._chart.suits(drawing):
                 self._chart.show(drawing)
@@ -61,11 +70,12 @@ class Canvas:
             self._pixels, plot = None, self._chart.plot
         else:
             self._pixels = self._pixels or PixelPlot(f"{self.root.name}_pixels")
-            self._pixels.show(drawing)
+            change = self._pixels.change(drawing)
             self._chart, plot = None, self._pixels.plot
         if self.root.children != [plot]:
             plot.sizing_mode = "stretch_both"
             self.root.children = [plot]
+        return change
 
 
 class Session:
@@ -79,8 +89,10 @@ class Session:
         self._thread = threading.Thread(target=self._run, name="viewer", daemon=True)
         self._canvases = {name: Canvas(name) for name in PANES}
         self._wire, self._count, self._painted = Wire(name="wire"), 0, True
+        self._whole_began: float | None = None
+        self._whole_due = 0.0
         self._wire.on_change("orders", self._receive)
-        self._wire.js_on_change("elements", CustomJS(code="stream4d.receive(cb_obj.elements)"))
+        self._wire.js_on_change("screen", CustomJS(code="stream4d.receive(cb_obj)"))
         ready = CustomJS(args={"wire": self._wire}, code="stream4d.start(wire)")
         document.js_on_event(DocumentReady, ready)
         document.on_session_destroyed(lambda context: self._orders.put(None))
@@ -122,6 +134,9 @@ class Session:
         """Whether the screen may have to change."""
         if name == "painted":
             self._painted = True
+            if began := self._whole_began:
+                wait = min((time.monotonic() - began) / _WHOLE_SHARE, _SLOWEST_WHOLE_SECONDS)
+                self._whole_began, self._whole_due = None, began + wait
             return False
         try:
             if name == "resize":
@@ -141,19 +156,23 @@ class Session:
         return min(_REST_SHARE * busy, _SLOWEST_SCREEN_SECONDS)
 
     def _update(self, *, afresh: bool) -> None:
+        began = time.monotonic()
         try:
             self._viewer.refresh(afresh=afresh)
         except LookupError:
             pass  # a new scan has just begun, and the next refresh will find it
         except Exception as error:
             self._viewer.tell(explain(error))
+        scan = self._viewer.scan
+        recording = self._viewer.moving and scan and not scan.preview
+        whole = afresh or not recording or began >= self._whole_due
         try:
-            changes = self._screen.changes()
+            changes = self._screen.changes() if whole else self._screen.map_only()
         except Exception as error:
             self._viewer.tell(f"the screen could not be drawn: {explain(error)}")
             changes = self._screen.notice_only()
         if changes.elements or changes.drawings:
-            self._painted = False
+            self._painted, self._whole_began = False, began if whole else None
             try:
                 self._document.add_next_tick_callback(partial(self._send, changes))
             except (AttributeError, RuntimeError):  # the session has just been destroyed
@@ -161,8 +180,10 @@ class Session:
 
     def _send(self, changes: Changes) -> None:
         self._count += 1
+        pixels = []
         try:
             for name, drawing in changes.drawings.items():
-                self._canvases[name].draw(drawing)
+                if change := self._canvases[name].draw(drawing):
+                    pixels.append([name, *change])
         finally:
-            self._wire.update(elements=json.dumps([self._count, changes.elements]))
+            self._wire.update(screen=[self._count, "".join(changes.elements), pixels])

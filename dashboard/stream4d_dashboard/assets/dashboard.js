@@ -47,10 +47,19 @@ const stream4d = (() => {
     }
   }
 
-  function receive(message) {
-    const [, elements] = JSON.parse(message);  // the count only makes each message differ
-    const template = document.createElement("template");
-    template.innerHTML = elements.join("");
+  // Rows of pixels from `top` down, or a whole new image. The server is not told: it knows.
+  function draw(root, top, pixels) {
+    const source = root.children[0].renderers[0].data_source, [rows, columns] = pixels.shape;
+    if (top === null) return source.setv({data: {image: [pixels]}}, {sync: false});
+    const place = [0, {start: top, stop: top + rows}, {start: 0, stop: columns}];
+    source.patch({image: [[place, pixels]]}, {sync: false});
+  }
+
+  function receive(model) {
+    const [, elements, changes] = model.screen;  // the count only makes each message differ
+    const roots = model.document.roots(), template = document.createElement("template");
+    for (const [name, ...change] of changes) draw(roots.find(root => root.name === name), ...change);
+    template.innerHTML = elements;
     for (const fresh of [...template.content.children]) morph(document.getElementById(fresh.id), fresh);
     requestAnimationFrame(() => setTimeout(() => send(["painted"])));
   }

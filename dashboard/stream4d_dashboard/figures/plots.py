@@ -57,6 +57,7 @@ class ChartPlot:
             outline_line_color=None,
             toolbar_location=None,
             min_border_right=12,
+            title=None,
         )
         axes = (
             add_axis(plot, "below", chart.x_label),
@@ -119,28 +120,28 @@ class ChartPlot:
 
 
 class PixelPlot:
-    """Coloured pixels that fill their plot. Only the rows that change are sent again."""
+    """Coloured pixels that fill their plot. The page puts each `change` into its source."""
 
     def __init__(self, name: str) -> None:
         self._shown = np.zeros((1, 1), np.uint32)
-        self._source = models.ColumnDataSource({"image": [self._shown.copy()]}, name=name)
+        source = models.ColumnDataSource({"image": [self._shown.copy()]}, name=name)
         self.plot = models.Plot(
             x_range=models.Range1d(0, 1),
             y_range=models.Range1d(1, 0),
             min_border=0,
+            title=None,
             background_fill_color=None,
             border_fill_color=None,
             outline_line_color=None,
             toolbar_location=None,
         )
         glyph = models.ImageRGBA(image="image", x=0, y=0, dw=1, dh=1)
-        self.plot.add_glyph(self._source, glyph)
+        self.plot.add_glyph(source, glyph)
 
-    def show(self, pixels: np.ndarray) -> None:
+    def change(self, pixels: np.ndarray) -> tuple[int | None, np.ndarray] | None:
+        """The first row that differs and the rows up to the last. No row means a new shape."""
         before, self._shown = self._shown, pixels
         if before.shape != pixels.shape:
-            self._source.data = {"image": [pixels.copy()]}
-        elif len(rows := np.flatnonzero((before != pixels).any(axis=1))):
-            span = slice(int(rows[0]), int(rows[-1]) + 1)
-            place = (0, span, slice(0, pixels.shape[1]))
-            self._source.patch({"image": [(place, pixels[span].ravel())]})
+            return None, pixels.copy()
+        rows = np.flatnonzero((before != pixels).any(axis=1))
+        return (int(rows[0]), pixels[rows[0] : rows[-1] + 1].copy()) if len(rows) else None
