@@ -27,6 +27,7 @@ TILES = [f"tile{number}" for number in range(tiles.CELLS)]
 PANES = ["real", "diffraction", "profile", *TILES]
 _SMALL_SECONDS = 1.0
 _OVERDUE_SECONDS = 5.0
+_NEW_TILES_AT_ONCE = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,6 +209,8 @@ class Screen:
         shown, columns = pages[page], 3 if growing else tiles.columns(pages[page])
         self._shown = shown
         wanted = tiles.allotted(self._tiles, shown, stay=growing)
+        if growing and viewer.moving and not (viewer.live_state and viewer.live_state.busy_seconds):
+            wanted |= dict.fromkeys(tiles.newcomers(wanted)[_NEW_TILES_AT_ONCE:])
         wanted[self._profile] = self._radial_profile()
         path = viewer.subject.path if viewer.subject else None
         if path != self._tiled:  # the last scan's tiles are overdue, and go a few at a time

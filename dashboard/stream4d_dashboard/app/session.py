@@ -91,6 +91,7 @@ class Session:
         self._wire, self._count, self._painted = Wire(name="wire"), 0, True
         self._whole_began: float | None = None
         self._whole_due = 0.0
+        self._recorded: int | None = None
         self._wire.on_change("orders", self._receive)
         self._wire.js_on_change("screen", CustomJS(code="stream4d.receive(cb_obj)"))
         ready = CustomJS(args={"wire": self._wire}, code="stream4d.start(wire)")
@@ -163,9 +164,7 @@ class Session:
             pass  # a new scan has just begun, and the next refresh will find it
         except Exception as error:
             self._viewer.tell(explain(error))
-        scan = self._viewer.scan
-        recording = self._viewer.moving and scan and not scan.preview
-        whole = afresh or not recording or began >= self._whole_due
+        whole = self._is_whole_due(began) or afresh
         try:
             changes = self._screen.changes() if whole else self._screen.map_only()
         except Exception as error:
@@ -177,6 +176,12 @@ class Session:
                 self._document.add_next_tick_callback(partial(self._send, changes))
             except (AttributeError, RuntimeError):  # the session has just been destroyed
                 self._orders.put(None)
+
+    def _is_whole_due(self, now: float) -> bool:
+        """A scan's first and last rows do not wait for the rest of the screen to be laid out."""
+        scan, before = self._viewer.scan, self._recorded
+        self._recorded = scan.serial if scan and self._viewer.moving and not scan.preview else None
+        return self._recorded == before and (before is None or now >= self._whole_due)
 
     def _send(self, changes: Changes) -> None:
         self._count += 1

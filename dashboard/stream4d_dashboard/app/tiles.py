@@ -43,6 +43,15 @@ def allotted(panes: list[Pane], page: list[Figure], *, stay: bool) -> dict[Pane,
     return {pane: kept.get(pane) or next(others, None) for pane in panes}
 
 
+def newcomers(wanted: dict[Pane, Figure | None]) -> list[Pane]:
+    """The panes that are to show another figure than they do."""
+    return [
+        pane
+        for pane, figure in wanted.items()
+        if figure and not (pane.figure and pane.figure.key == figure.key)
+    ]
+
+
 def columns(page: list[Figure]) -> int:
     """The number of columns in which the pictures come out largest."""
     aspects = [f.aspect() for f in page if isinstance(f, Picture)]
