@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from stream4d.analysis.sampling import strips
+from stream4d.kernels.points import add_to_rings
 from stream4d.model.errors import InputError
 
 Origin = tuple[float, float]
@@ -106,16 +107,10 @@ def radial_profile(
     seen = _seen(image, mask)
     radii = _ring_radii(image.shape, origin, matrix, step, max_radius)
     pixels, light = sums = np.zeros((2, radii.size))
+    to_rings = np.array(np.eye(2) if matrix is None else matrix, float, order="C") / radii[1]
     for rows in strips(image.shape):
-        within = seen[rows]
-        place = pixel_radii(within.shape, (origin[0] - rows.start, origin[1]), matrix=matrix)[
-            within
-        ]
-        outer_share, inner = np.modf(place / radii[1])
-        inner = inner.astype(np.intp)
-        for total, values in zip(sums, (1.0, image[rows][within]), strict=True):
-            total += np.bincount(inner, values * (1 - outer_share), radii.size)[: radii.size]
-            total += np.bincount(inner + 1, values * outer_share, radii.size)[: radii.size]
+        values, x = np.array(image[rows], float, order="C"), float(origin[0] - rows.start)
+        add_to_rings(sums, values, np.array(seen[rows], order="C"), x, float(origin[1]), to_rings)
     return RadialProfile(radii, _ratio(light, pixels, pixels > 1e-9), pixels)
 
 

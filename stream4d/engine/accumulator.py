@@ -17,13 +17,18 @@ from stream4d.model.data import DiffractionSlice, RealSlice, Result
 Totals = dict[str, np.ndarray]
 
 
+def _running_images(operator: Operator) -> dict[str, str]:
+    """The kind of each, by name."""
+    kinds = {name: output.kind for name, output in operator.outputs.items()}
+    return {name: kind for name, kind in kinds.items() if kind in ("sum", "mean", "max")}
+
+
 def new_totals(operator: Operator) -> Totals:
     """Empty running images for an operator."""
     shape = operator.setup.frame_shape
     return {
-        name: np.full(shape, -np.inf) if output.kind == "max" else np.zeros(shape)
-        for name, output in operator.outputs.items()
-        if output.kind in ("sum", "mean", "max")
+        name: np.full(shape, -np.inf) if kind == "max" else np.zeros(shape)
+        for name, kind in _running_images(operator).items()
     }
 
 
@@ -34,6 +39,7 @@ def apply(operator: Operator, batch: Batch, totals: Totals) -> dict[str, Any]:
     for name, total in totals.items():
         if out[name] is not total:
             total[...] = out[name]
+            out[name] = total
     return out
 
 
@@ -95,9 +101,16 @@ class Accumulator:
 
     def merge(self, positions: np.ndarray, out: dict[str, Any], excluded_pixels: int) -> None:
         """Take in the outputs that `apply` gave elsewhere, from new totals."""
-        with self._own_totals() as totals:
-            for name, total in totals.items():
-                self._combiner(name)(total, out[name], out=total)
+        if self._totals:
+            with self._own_totals() as totals:
+                for name, total in totals.items():
+                    self._combiner(name)(total, out[name], out=total)
+        else:  # the first are adopted, as a large frame's are slow to allocate
+            totals = {
+                name: np.require(out[name], np.float64, ["C", "WRITEABLE"])
+                for name in _running_images(self.operator)
+            }
+            self._totals, self._idle_totals = [totals], [totals]
         self._claimed[positions] = True
         self._store(positions, out, excluded_pixels)
 
@@ -126,7 +139,7 @@ class Accumulator:
 
     def _total(self, name: str) -> np.ndarray:
         first, *others = [totals[name] for totals in self._totals or [new_totals(self.operator)]]
-        total = first.copy()
+        total = self._combiner(name)(first, others.pop()) if others else first.copy()
         for other in others:
             self._combiner(name)(total, other, out=total)
         return total

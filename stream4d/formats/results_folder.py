@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from stream4d.formats.bands import Band, filled_bands
 from stream4d.formats.packing import attributes, pack, unpack
 from stream4d.model import data
-from stream4d.model.data import Result
+from stream4d.model.data import DiffractionSlice, Result
 
 _MAPPED_BYTES = 2**24
 
@@ -18,13 +19,27 @@ def save_results(folder: Path, results: Mapping[str, Result]) -> None:
     folder.mkdir(exist_ok=True)
     index = {}
     for number, (name, result) in enumerate(results.items()):
-        path = folder / f"{number}.npy"
+        path, entry = folder / f"{number}.npy", attributes(result)
         if isinstance(result.data, np.memmap) and result.data.filename == folder / f"{name}.npy":
             path = folder / f"{name}.npy"
+        elif (
+            isinstance(result, DiffractionSlice)
+            and (bands := filled_bands(result.data)) is not None
+        ):
+            entry["bands"] = _save_bands(path, result.data, bands)
         else:
             np.save(path, result.data, allow_pickle=False)
-        index[name] = attributes(result) | {"data": path.name, "type": type(result).__name__}
+        index[name] = entry | {"data": path.name, "type": type(result).__name__}
     (folder / "index").write_bytes(pack(index))
+
+
+def _save_bands(path: Path, images: np.ndarray, bands: list[Band]) -> tuple[object, ...]:
+    """Gives the images' shape, and the mask of the rows that were saved."""
+    kept = np.zeros(images.shape[:-1], bool)
+    for band in bands:
+        kept[band] = True
+    np.save(path, images[kept], allow_pickle=False)
+    return images.shape, kept
 
 
 class StoredResults(Mapping[str, Result]):
@@ -41,6 +56,10 @@ class StoredResults(Mapping[str, Result]):
     def __getitem__(self, name: str) -> Result:
         if name not in self._read:
             entry = self._entries[name] | {"data": load_array(self._entries[name]["data"])}
+            if "bands" in entry:
+                (shape, kept), rows = entry.pop("bands"), entry["data"]
+                entry["data"] = np.zeros(shape, rows.dtype)
+                entry["data"][kept] = rows
             self._read[name] = getattr(data, entry.pop("type"))(**entry)
         return self._read[name]
 

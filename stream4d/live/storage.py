@@ -69,8 +69,8 @@ class Storage:
         if self._recorder and needed > (room := self._recorder.room_bytes()):
             self.warn(
                 "space",
-                f"NOT ENOUGH DISK SPACE: the scan needs {needed / 1e9:,.3f} GB and {self._out} has "
-                f"room for {max(room, 0) / 1e9:,.3f} GB. Frames are recorded until it is full",
+                f"NOT ENOUGH DISK SPACE: the scan may need {needed / 1e9:,.3f} GB and {self._out} "
+                f"has room for {max(room, 0) / 1e9:,.3f} GB. Frames are recorded until it is full",
                 logging.ERROR,
             )
 

@@ -113,6 +113,8 @@ def _mean_patterns(scan: Scan, labels: np.ndarray, total: int) -> tuple[np.ndarr
 
     def add_up(batch: Batch) -> dict[int, np.ndarray]:
         own = flat[batch.positions]
+        if (own == own[0]).all():  # and large frames are not copied
+            return {own[0]: batch.frames.sum(axis=0, dtype=np.float32)}
         return {k: batch.frames[own == k].sum(axis=0, dtype=np.float32) for k in np.unique(own)}
 
     if scan.frames is not None:

@@ -18,6 +18,22 @@ def test_angles_run_from_rows_towards_columns():
     assert np.unravel_index(np.nanargmax(polar.values), polar.values.shape) == (30, 90)
 
 
+@pytest.mark.parametrize("max_radius", [None, 20])
+def test_the_radial_profile_equals_numpy(max_radius):
+    rng, matrix = np.random.default_rng(0), np.array([[1.1, 0.2], [-0.1, 0.9]])
+    image, mask = rng.random(SHAPE), rng.random(SHAPE) < 0.1
+    image[50, 60] = np.nan
+    profile = radial_profile(
+        image, CENTER, matrix=matrix, mask=mask, step=0.7, max_radius=max_radius
+    )
+    seen = ~mask & np.isfinite(image)
+    radius = np.hypot(*matrix @ (np.argwhere(seen) - CENTER).T)
+    shares = np.clip(1 - np.abs(radius - profile.radii[:, None]) / 0.7, 0, None)
+    np.testing.assert_allclose(profile.pixels, shares.sum(axis=1), atol=1e-9)
+    light = np.nan_to_num(profile.mean * profile.pixels)
+    np.testing.assert_allclose(light, shares @ image[seen], atol=1e-9)
+
+
 @pytest.mark.parametrize(("flip", "expected"), [(False, (8.66, 5)), (True, (-5, 8.66))])
 def test_detector_to_scan_axes(flip, expected):
     matrix = Calibration(rotation_deg=30, flip=flip).detector_to_scan()

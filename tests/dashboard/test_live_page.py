@@ -2,6 +2,7 @@
 
 import io
 import socket
+import threading
 import tomllib
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from PIL import Image
 
 import stream4d
 from stream4d.analysis.disks import bragg_vector_map
+from stream4d.live import processing
 from stream4d_sim import Detector, simulate
 from support.browser import opened
 from support.streams import PATIENCE_SECONDS, Served, WireCamera, wait_for
@@ -88,6 +90,26 @@ def first_rows(image, rows):
 def inside(cube, center, outer, inner=-1.0):
     distance = np.hypot(*(np.indices(cube.shape[2:]) - np.reshape(center, (2, 1, 1))))
     return cube[..., (distance >= inner) & (distance < outer)].sum(axis=-1)
+
+
+def test_a_first_look_is_named_as_such_and_gives_way(page, scope, crystal, monkeypatch):
+    surveyed, survey = threading.Event(), processing.survey_leniently
+    monkeypatch.setattr(processing, "survey_leniently", lambda *a: surveyed.wait() and survey(*a))
+    try:
+        scope.begin(crystal)
+        page.choose("Map", "image_total")
+        page.sees("#real figcaption", "first look")
+        page.draws("real", first_rows(crystal.sum(axis=(2, 3)), ROWS // 2))
+        page.shot("first-look")
+    finally:
+        surveyed.set()
+    page.counts('#tiles [data-key="strain_exx"]', 1)
+    page.counts('figcaption:has-text("first look")', 0)
+    # Tiles that came later stand in their places, whichever panes they were given.
+    tiles = page.locator("#tiles .picture").all()
+    tiles.sort(key=lambda tile: ((box := tile.bounding_box())["y"], box["x"]))
+    keys = [tile.get_attribute("data-key") for tile in tiles]
+    assert keys.index("image_bf") < keys.index("strain_exx") < keys.index("dp_mean")
 
 
 def test_a_scan_fills_the_screen_in_and_survives_a_reload(page, scope, crystal):

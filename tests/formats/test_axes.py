@@ -196,6 +196,12 @@ def test_patterns_in_fft_order_are_centred(tmp_path):
     np.testing.assert_array_equal(mask, cube[0, 0] > 0)
 
 
+def test_fft_order_is_told_in_very_large_frames_too():
+    cube = np.broadcast_to(disk((1601, 1700), (800, 850), 90), (1, 2, 1601, 1700))
+    assert_holds(array_scan(np.fft.ifftshift(cube, (2, 3))), cube)
+    assert_holds(array_scan(cube), cube)
+
+
 def test_a_beam_in_one_corner_is_not_fft_order():
     cube = np.broadcast_to(disk((40, 48), (1, 2), 6), (3, 4, 40, 48))
     assert_holds(array_scan(cube), cube)

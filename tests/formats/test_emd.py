@@ -13,8 +13,9 @@ import pytest
 from stream4d.formats.emd import overlay, replace_record, verify, write_record
 from stream4d.formats.recording.skeleton import Skeleton
 from stream4d.formats.results import Results
+from stream4d.formats.results_folder import StoredResults, save_results
 from stream4d.formats.scans import is_scan_file, open_scan, read_reference
-from stream4d.model.data import ELECTRON_DTYPE, PointListArray, RealSlice
+from stream4d.model.data import ELECTRON_DTYPE, DiffractionSlice, PointListArray, RealSlice
 from stream4d.model.errors import InputError
 from support.records import FRAME, SCAN, make_frames, make_record, make_results, write_file
 
@@ -194,6 +195,27 @@ def test_a_large_table_is_never_held_in_memory(tmp_path):
         assert results.electrons(2, 4)[-1, 0] == table.size - 1
     assert peak < table.nbytes / 4
     assert path.stat().st_size < 1.1 * table.nbytes
+
+
+def test_the_zeros_of_large_detector_images_take_no_room(tmp_path):
+    few, stack = np.zeros((1501, 1400)), np.zeros((3, 1501, 1400), np.float32)
+    few[[0, 700, 1500], [5, 0, 1399]] = -0.0, np.nan, 2
+    stack[1, 1500, 7] = 3
+    results = {
+        "bvm": DiffractionSlice(few),
+        "blank": DiffractionSlice(np.zeros_like(few)),
+        "class_patterns": DiffractionSlice(stack, labels=("a", "b", "c")),
+        "dp_mean": DiffractionSlice(np.ones_like(few)),
+    }
+    save_results(tmp_path / "parked", results)
+    record = make_record(results=dict(StoredResults(tmp_path / "parked")), frame_shape=few.shape)
+    verify(path := write_file(tmp_path / "scan.emd", record), record)
+    for files in ([path], (tmp_path / "parked").iterdir()):
+        assert sum(file.stat().st_size for file in files) < 1.2 * few.nbytes
+    with Results(path) as found, h5py.File(path) as file:
+        for name, result in results.items():
+            assert found[name].tobytes() == result.data.tobytes()
+            np.testing.assert_array_equal(file[f"scan/{name}/data"], result.data)
 
 
 def test_verify_notices_changes(path):

@@ -82,6 +82,17 @@ def finished(workspace):
     return stream4d.load(workspace.target)
 
 
+def test_plain_frames_of_counts_wait_on_disk_at_a_tenth_of_their_size(begin, frames):
+    sparse = np.random.default_rng(0).poisson(0.05, frames.shape).astype(frames.dtype)
+    scan = begin()
+    scan.accept(Frames("a", np.arange(len(sparse)), sparse.nbytes, lambda: (sparse.copy(), None)))
+    workspace = scan.close()
+    spooled = sum(file.stat().st_size for file in workspace.folder.glob("*.spool"))
+    assert 0 < spooled < sparse.nbytes / 10
+    with finished(workspace) as results:
+        np.testing.assert_array_equal(results.datacube[:].reshape(sparse.shape), sparse)
+
+
 def test_bytes_reach_the_disk_while_decoding_is_stuck(begin, frames):
     scan, go = surveyed(begin(), frames), threading.Event()
     try:

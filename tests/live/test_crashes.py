@@ -159,7 +159,8 @@ def test_a_failing_disk_keeps_what_was_written(tmp_path, compression):
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (2**24, 2**24))
 
-    cube = (numbered(400, (128, 256)) + 1).reshape(20, 20, 128, 256)
+    # Values so high that the frames cannot be narrowed.
+    cube = (numbered(400, (128, 256)) + 2**14).reshape(20, 20, 128, 256)
     with (
         WireCamera() as camera,
         live(

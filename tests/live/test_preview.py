@@ -277,8 +277,9 @@ def test_a_stalled_preview_drops_frames_and_goes_on_with_the_newest(scope, exten
         name, outputs, deferrable = "stalls", {}, False
 
         def process(self, batch, out):
-            entered.set()
-            assert go_on.wait(PATIENCE_SECONDS)
+            if self.setup.scan_shape == SCAN:  # the fixture's own scan may still be being painted
+                entered.set()
+                assert go_on.wait(PATIENCE_SECONDS)
 
     cubes = [specimen(seed=seed) for seed in range(12)]
     monkeypatch.setattr(mailbox, "_MOST_BYTES", 6 * cubes[0].nbytes)

@@ -1,10 +1,12 @@
 """Arrays with their axes, shown to each reader in the form that it understands."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import h5py
 import numpy as np
 
+from stream4d.formats.emd.blocks import write_images
 from stream4d.formats.emd.layout import hidden_dataset, link, node
 from stream4d.formats.emd.metadata import origin_maps
 from stream4d.formats.plain import safe_text
@@ -59,7 +61,12 @@ class ArrayViews:
         shape = self._record.frame_shape
         centre = self._origin or (shape[0] // 2, shape[1] // 2)
         group = node(self._file["scan"], "probe", "array", "Probe")
-        data = hidden_dataset(group, "data", data=_probe_and_kernel(template, shape, centre))
+        create, stack = (
+            partial(hidden_dataset, group, "data"),
+            _probe_and_kernel(template, shape, centre),
+        )
+        if (data := write_images(create, stack)) is None:
+            data = create(data=stack)
         data.attrs["units"] = "intensity"
         _attach(group, [*self._frame_axes(shape), self._labels(("probe", "kernel"), 2)])
 

@@ -1,11 +1,13 @@
 """Arrays that may be larger than memory, taken a block at a time."""
 
 import mmap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import h5py
 import numpy as np
+
+from stream4d.formats.bands import band_shape, filled_bands
 
 BLOCK_BYTES = 2**24
 _COMPARED_BYTES = 2**21  # Both copies stay in the cache.
@@ -37,6 +39,28 @@ def write_blocks(parent: h5py.Group, name: str, array: np.ndarray) -> h5py.Datas
     for rows in row_blocks(array):
         dataset[rows] = array[rows]
     return dataset
+
+
+def write_images(create: Callable[..., h5py.Dataset], images: np.ndarray) -> h5py.Dataset | None:
+    """Store detector images that are mostly zeros, as chunks. None for any others."""
+    if (bands := filled_bands(images)) is None:
+        return None
+    dataset = create(shape=images.shape, dtype=images.dtype, chunks=band_shape(images))
+    for band in bands:
+        dataset[band] = images[band]
+    return dataset
+
+
+def read_whole(dataset: h5py.Dataset) -> np.ndarray:
+    """Chunks that were never written are not touched."""
+    if not dataset.chunks or dataset.ndim < 2 or dataset.compression or dataset.fillvalue:
+        return np.asarray(dataset[()])
+    images = np.zeros(dataset.shape, dataset.dtype)
+    for number in range(dataset.id.get_num_chunks()):
+        corner = dataset.id.get_chunk_info(number).chunk_offset
+        chunk = tuple(slice(at, at + size) for at, size in zip(corner, dataset.chunks, strict=True))
+        images[chunk] = dataset[chunk]
+    return images
 
 
 def same_values(dataset: h5py.Dataset, array: np.ndarray, *, sample: bool = False) -> bool:

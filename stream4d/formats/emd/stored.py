@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from stream4d.formats.emd import layout
-from stream4d.formats.emd.blocks import BLOCK_BYTES
+from stream4d.formats.emd.blocks import BLOCK_BYTES, read_whole
 from stream4d.formats.emd.overlay import current_view
 from stream4d.model.data import (
     Curve,
@@ -89,7 +89,7 @@ class EmdFile:
 
     def array(self, name: str) -> np.ndarray:
         """A result's values, read whole."""
-        return np.asarray(self.group(name)["data"][()]).reshape(self._shape(name))
+        return read_whole(self.group(name)["data"]).reshape(self._shape(name))
 
     def result(self, name: str) -> Result:
         """A result with its type. Large data is mapped rather than read."""

@@ -6,6 +6,7 @@ import shutil
 import uuid
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,11 @@ import numpy as np
 
 from stream4d.formats.emd import layout, metadata, tables
 from stream4d.formats.emd.arrays import ArrayViews
-from stream4d.formats.emd.blocks import same_values, write_blocks
+from stream4d.formats.emd.blocks import same_values, write_blocks, write_images
 from stream4d.formats.emd.overlay import deferred_changes
 from stream4d.formats.emd.stored import RESULT_TYPES, check_version, read_json
 from stream4d.formats.plain import plain, safe_text
-from stream4d.model.data import Curve, PointList, PointListArray, Result
+from stream4d.model.data import Curve, DiffractionSlice, PointList, PointListArray, Result
 from stream4d.model.errors import InputError
 from stream4d.model.record import ScanRecord
 
@@ -143,7 +144,9 @@ def _store(group: h5py.Group, result: Result, earlier: h5py.Group | None) -> Non
             group[name] = earlier[name]
         return
     for name, array in arrays.items():
-        write_blocks(group, name, array)
+        create = partial(group.create_dataset, name)
+        if not isinstance(result, DiffractionSlice) or write_images(create, array) is None:
+            write_blocks(group, name, array)
 
 
 def _add_cells(

@@ -16,6 +16,7 @@ from stream4d.formats.readers.contents import FrameReader
 MIN_SIDE = 12
 """Pixels. Shorter axes are not taken for a detector's."""
 _GLANCE_FRAMES, _GLANCE_BYTES = 8, 2**24
+_GLANCE_SIDE = 512
 _SEARCH_FRAMES, _SEARCH_BYTES = 4096, 2**28
 _BINNED_SIDE = 64
 _SIGMAS = 8.0
@@ -29,14 +30,20 @@ Verdict = Literal["last", "first", "perhaps first", "unknown"]
 
 
 def glance(frames: FrameReader) -> tuple[np.ndarray, np.ndarray]:
-    """The sums of a few frames at the start, and of a few in the middle of a scan."""
+    """The sums of a few frames at the start, and of a few in the middle of a scan.
+
+    Of very large frames they are binned, as whatever is judged from them bins them further.
+    """
     size = math.prod(frames.frame_shape) * frames.dtype.itemsize
     count = max(1, min(_GLANCE_FRAMES, _GLANCE_BYTES // size, frames.count // 2))
     middle = min((frames.count + math.isqrt(frames.count)) // 2, frames.count - count)
-    first, second = np.zeros((2, *frames.frame_shape))
+    by = max(min(frames.frame_shape) // _GLANCE_SIDE, 1)
+    rows, cols = (length // by for length in frames.frame_shape)
+    first, second = np.zeros((2, rows, cols))
     for total, start in ((first, 0), (second, middle)):
         for number in range(start, start + count):
-            total += _frame(frames, number)
+            frame = _frame(frames, number)[: rows * by, : cols * by]
+            total += frame.reshape(rows, by, -1).sum(1, float).reshape(rows, cols, by).sum(2)
     return first, second
 
 

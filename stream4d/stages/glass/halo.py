@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from stream4d.analysis.correction.values import thinned
 from stream4d.analysis.glass import RingGrid, find_glasses, find_halo, fluctuations, halo_model
 from stream4d.analysis.glass.halo import first_lit_ring
 from stream4d.analysis.glass.phases import has_glass
@@ -15,6 +16,7 @@ from stream4d.stages.scan import Scan, Skip
 from stream4d.stages.stage import Stage, StageOutput
 
 # Naming one of these in `analyses` runs the pass even where no halo is found.
+_LEVEL_PIXELS = 2**20
 _GLASS_STAGES = {"halo", "amorphous_strain", "rdf", "fem"}
 # Crystals without a halo are inclusions in the glass while they are fewer than this.
 _MOST_INCLUSIONS = 0.2
@@ -89,7 +91,8 @@ def _is_full_of_disks(scan: Scan) -> bool:
         return False
     intensity = peaks.data["intensity"]
     brightest = intensity[peaks.offsets[np.flatnonzero(peaks.counts)]].sum(dtype=float)
-    light = scan.usable.sum() * np.sum(pattern - np.quantile(pattern, 0.1))
+    floor = np.quantile(thinned(pattern, _LEVEL_PIXELS), 0.1)
+    light = scan.usable.sum() * (pattern.sum() - floor * pattern.size)
     return bool(intensity.sum(dtype=float) - brightest > 0.75 * (light - brightest))
 
 
