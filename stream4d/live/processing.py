@@ -216,11 +216,16 @@ class Processing:
         return self.plan.layout.complete(self._storage.recorded)
 
     def _fill_gap(self, held: np.ndarray) -> None:
-        """Give the images the frames that could not be held, without waiting for idle cores."""
+        """Give the images the frames that could not be held, without waiting for idle cores.
+
+        Those are read twice, which a camera that leaves a long gap has no cores to spare for.
+        """
         products, read = self.products, self.reader()
         if not products or not read:
             return
         gap = np.setdiff1d(np.flatnonzero(self.readable()), held)
+        if len(gap) * self.plan.position_bytes > _HOLD_BYTES:
+            return
         with self._catching_up, self._storage.guard("the recording cannot be read back"):
             for block in split(gap, self.plan.position_bytes, Threads(1).block_bytes):
                 if self._retired.is_set() or self.arrears > 2 * HURRY_BYTES:
