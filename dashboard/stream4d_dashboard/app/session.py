@@ -90,7 +90,7 @@ class Session:
         self._canvases = {name: Canvas(name) for name in PANES}
         self._wire, self._count, self._painted = Wire(name="wire"), 0, True
         self._whole_began: float | None = None
-        self._whole_due = 0.0
+        self._whole_due, self._put_off = 0.0, False
         self._recorded: int | None = None
         self._wire.on_change("orders", self._receive)
         self._wire.js_on_change("screen", CustomJS(code="stream4d.receive(cb_obj)"))
@@ -181,7 +181,9 @@ class Session:
         """A scan's first and last rows do not wait for the rest of the screen to be laid out."""
         scan, before = self._viewer.scan, self._recorded
         self._recorded = scan.serial if scan and self._viewer.moving and not scan.preview else None
-        return self._recorded == before and (before is None or now >= self._whole_due)
+        # Not twice in a row, or a run of very short scans would never have a whole screen.
+        self._put_off = self._recorded != before and not self._put_off
+        return not self._put_off and (self._recorded is None or now >= self._whole_due)
 
     def _send(self, changes: Changes) -> None:
         self._count += 1

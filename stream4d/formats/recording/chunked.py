@@ -2,8 +2,8 @@
 
 A live scan's bytes are appended to spool files as they came, or narrowed if they came plain.
 Packing later turns them into the chunks of the future EMD, and deletes each spool file when it is
-done, so it needs little room.
-One journal says where every frame is; of two rows for a slot, the later counts.
+done, so it needs little room. One journal says where every frame is; of two rows for a slot, the
+later counts.
 """
 
 import contextlib
