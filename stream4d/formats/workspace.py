@@ -34,6 +34,7 @@ VERSION = 2
 LIVE_SUFFIX = ".partial"
 ANALYSIS_SUFFIX = ".working"
 _ABANDONED_SECONDS = 60
+_REMOVAL_PAUSES = (0.0, 0.05, 0.25)
 
 
 @dataclass(frozen=True)
@@ -210,4 +211,8 @@ class Workspace:
     def remove(self) -> None:
         """Delete the folder. Windows allows this only once its locks are released."""
         self.forget_scan()  # first, so that no half scan is left
-        shutil.rmtree(self.folder, ignore_errors=True)
+        for pause in _REMOVAL_PAUSES:  # and while no reader has a file of it open
+            time.sleep(pause)
+            shutil.rmtree(self.folder, ignore_errors=True)
+            if not self.folder.exists():
+                return

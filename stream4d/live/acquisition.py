@@ -39,7 +39,7 @@ class Acquisition:
         self._corrupt = _CorruptFrames(plan.layout, self.storage, self.frame_counts)
         self.processing = Processing(plan, self.storage, workers, self._corrupt.withdraw)
         self.intake = Backlog(workers.intake, partial(self.storage.warn_of_batch, "taken in"))
-        self.ended_by = ""
+        self.ended_by, self._saving = "", threading.Lock()
         # Surplus is kept, since the shape may be wrong, but a camera left running fills no disk.
         self._most_surplus = max(plan.layout.stream_count, announced - plan.layout.stream_count)
         self._decoded = np.zeros(plan.layout.slot_count, bool)
@@ -144,8 +144,8 @@ class Acquisition:
         self._save_stats(self.frame_counts.stats())
 
     def _save_stats(self, stats: StreamStats) -> None:
-        if workspace := self.storage.workspace:
-            with self.storage.guard("the frame counts could not be saved"):
+        with self._saving, self.storage.guard("the frame counts could not be saved"):
+            if workspace := self.storage.workspace:
                 workspace.stats.save(stats)
 
     def close(self) -> Workspace | None:
@@ -178,7 +178,9 @@ class Acquisition:
         """Leave no trace of a scan that had no frames."""
         self.processing.drain()
         self.processing.retire()
-        if workspace := self.storage.release():
+        with self._saving:  # or the counts might be written into the folder as it goes
+            workspace = self.storage.release()
+        if workspace:
             workspace.remove()
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -57,6 +58,8 @@ class Monitor:
         self._status = StatusReader(pipeline)
         self._setup: Setup | None = None
         self._setup_number, self._pattern_due = 0, 0.0
+        self._batch: weakref.ref[Batch] | None = None
+        self._pattern_number = 0
         self._load = CoreLoad()
         self._first_look: tuple[int, FirstLook | None] = -1, None
 
@@ -75,12 +78,9 @@ class Monitor:
             cursor = None
         rows, seen = snapshots.changed_rows(products, cursor.row_versions if cursor else None)
         known = cursor if cursor and cursor.setup_number == self._setup_number else None
-        position = known.latest_position if known else None
-        # Each pass of a preview comes to the same positions again.
-        batch, again = source.latest, isinstance(scan, Preview) and len(rows) > 0
-        latest = self._latest(products, batch, None if again else position)
-        if again and not latest:
-            position = None
+        pattern_number = known.pattern_number if known else None
+        if latest := self._latest(products, source.latest, pattern_number):
+            pattern_number = self._pattern_number
         return Snapshot(
             status,
             # A preview is there to be watched, and gives up frames instead.
@@ -89,7 +89,7 @@ class Monitor:
                 status.scan.serial,
                 self._setup_number,
                 seen,
-                latest.position if latest else position,
+                pattern_number,
                 bool(look),
             ),
             None if known else self._setup,
@@ -120,7 +120,10 @@ class Monitor:
 
     def _latest(self, products: Products, batch: Batch | None, known: int | None) -> Pattern | None:
         """The last pattern if it is new. The larger it is, the longer until the next."""
-        if not batch or batch.positions[-1] == known or time.monotonic() < self._pattern_due:
+        # Not by its position, to which each pass of a preview comes again.
+        if batch and not (self._batch and self._batch() is batch):
+            self._batch, self._pattern_number = weakref.ref(batch), self._pattern_number + 1
+        if not batch or self._pattern_number == known or time.monotonic() < self._pattern_due:
             return None
         pattern = snapshots.last_pattern(products, batch)
         self._pattern_due = time.monotonic() + pattern.frame.nbytes / _PATTERN_BYTES_PER_SECOND

@@ -28,7 +28,7 @@ class Cursor:
     serial: int
     setup_number: int
     row_versions: np.ndarray
-    latest_position: int | None
+    pattern_number: int | None
     first_look: bool = False
 
 
