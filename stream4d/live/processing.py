@@ -33,6 +33,9 @@ Read = Callable[[], tuple[np.ndarray, np.ndarray]]
 HURRY_BYTES = 96 * 2**20
 """A backlog past which deferrable operators are put off. At twice this, all are."""
 _HOLD_BYTES = 256 * 2**20
+# A block costs a millisecond besides its frames, so a long catch-up takes large ones. Past 32 MB,
+# the allocator would ask the system for each anew.
+_LARGEST_BLOCK_BYTES = 28 * 2**20
 # A slow camera's first frames are not held for long. Without a recording the survey cannot be
 # made again, so it waits longer for its full sample.
 _PATIENCE_SECONDS = {True: 0.5, False: 5.0}
@@ -223,7 +226,9 @@ class Processing:
         products, read = self.products, self.reader()
         if not products or not read:
             return
-        gap = np.setdiff1d(np.flatnonzero(self.readable()), held)
+        missing = self.readable()
+        missing[held] = False
+        gap = np.flatnonzero(missing)
         if len(gap) * self.plan.position_bytes > _HOLD_BYTES:
             return
         with self._catching_up, self._storage.guard("the recording cannot be read back"):
@@ -239,10 +244,11 @@ class Processing:
             return
         with self._catching_up, self._storage.guard("the recording cannot be read back"):
             self.behind, threads = False, Threads(self._workers.threads)
-            pending = products.pending(self.readable())
+            pending, size = products.pending(self.readable()), self.plan.position_bytes
+            share = min(len(pending) * size // (8 * threads.count), _LARGEST_BLOCK_BYTES)
             blocks = itertools.takewhile(
                 lambda _: not (self.backlog.bytes or self._retired.is_set()),
-                split(pending, self.plan.position_bytes, threads.block_bytes),
+                split(pending, size, max(share, threads.block_bytes)),
             )
             self.behind = self.behind or len(pending) > 0
             for _ in threads.map(partial(self._add_recorded, products, read), blocks):

@@ -154,15 +154,20 @@ class ChunkedStore:
         with self._lock:
             if self._places is None:
                 self._places = np.zeros(math.prod(self.shape[:-2]), _PLACE)
-            size = _JOURNAL_ROW.itemsize
-            with contextlib.suppress(FileNotFoundError), self.journal.open("rb") as file:
-                file.seek(self._rows_read * size)
-                while count := len(content := file.read(_ROWS_AT_ONCE * size)) // size:
-                    rows = np.frombuffer(content, _JOURNAL_ROW, count)
-                    self._places.view(_WHOLE_PLACE)[rows["slot"]] = rows["place"].view(_WHOLE_PLACE)
-                    self._rows_read += count
-                    file.seek(self._rows_read * size)
+            with contextlib.suppress(FileNotFoundError):
+                if self.journal.stat().st_size // _JOURNAL_ROW.itemsize > self._rows_read:
+                    self._read_new_rows(self._places.view(_WHOLE_PLACE))
             yield self._places
+
+    def _read_new_rows(self, places: np.ndarray) -> None:
+        size = _JOURNAL_ROW.itemsize
+        with self.journal.open("rb") as file:
+            file.seek(self._rows_read * size)
+            while count := len(content := file.read(_ROWS_AT_ONCE * size)) // size:
+                rows = np.frombuffer(content, _JOURNAL_ROW, count)
+                places[rows["slot"]] = rows["place"].view(_WHOLE_PLACE)
+                self._rows_read += count
+                file.seek(self._rows_read * size)
 
     def writer(self) -> "PackedWriter":
         return PackedWriter(self)
