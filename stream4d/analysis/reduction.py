@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream4d.kernels.lanes import LANES
+from stream4d.kernels.lanes import LANES, aligned
 from stream4d.kernels.reduction import (
     COLUMN_MOMENT,
     FIRST_DETECTOR,
@@ -17,7 +17,7 @@ from stream4d.kernels.reduction import (
     reduce_events,
     reduce_frames,
 )
-from stream4d.model.batch import Points
+from stream4d.model.batch import Points, Sums
 from stream4d.model.setup import Setup
 
 CACHE_LINE = 64
@@ -119,13 +119,37 @@ class Reducer:
         reduce_frames(
             frames, *plan, *bands, np.empty(0, wide), floor, _LANE_NUMBERS, sums, *patterns
         )
-        for row in self._inverted:
-            np.subtract(sums[TOTAL], sums[row], out=sums[row])
         for index, weights in self._weights.items():
             sums[FIRST_DETECTOR + index] = np.einsum("np,p->n", frames.reshape(count, -1), weights)
+        return self._conclude(sums, signed=floor < 0)
+
+    def empty_sums(self, count: int, dtype: np.dtype) -> Sums | None:
+        """For `decode_and_reduce` to fill; None if it cannot serve these frames or detectors."""
+        fits = self._cols <= MOST_NARROW_COLUMNS and count <= MOST_NARROW_FRAMES
+        if self._weights or not fits or self._rows * self._cols < LANES:
+            return None
+        blank = np.broadcast_to(np.uint8(0), (self._rows, self._padded_cols))
+        per_frame = np.zeros((FIRST_DETECTOR + self._detectors, count))
+        return Sums(self, per_frame, aligned(blank, np.uint32), aligned(blank, dtype.type))
+
+    @property
+    def integer_plan(self) -> tuple[int, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The arguments of `decode_and_reduce` that describe the detectors."""
+        return *self._plan(_UINT32.itemsize), _LANE_NUMBERS
+
+    def summed(self, sums: Sums, pattern_sum: np.ndarray, pattern_max: np.ndarray) -> Reduced:
+        """Give what `frames` would for the frames that left these sums."""
+        pattern_sum += sums.pattern_sum[:, : self._cols]
+        np.maximum(pattern_max, sums.pattern_max[:, : self._cols], out=pattern_max)
+        return self._conclude(sums.per_frame.copy(), signed=False)
+
+    def _conclude(self, sums: np.ndarray, *, signed: bool) -> Reduced:
+        shape = self._rows, self._cols
+        for row in self._inverted:
+            np.subtract(sums[TOTAL], sums[row], out=sums[row])
         net = None if self._pedestal is None else sums[: COLUMN_MOMENT + 1] - self._pedestal
         reduced, com = _finish(sums), sums[ROW_MOMENT : COLUMN_MOMENT + 1]
-        if floor < 0:
+        if signed:
             com[:, ~_on_detector(com, shape)] = np.nan
         if net is not None:
             _finish(net)

@@ -10,6 +10,7 @@ import numpy as np
 from numba.core import event
 
 from stream4d.analysis.correction import prepare
+from stream4d.engine import one_pass
 from stream4d.engine.products import Products
 from stream4d.engine.survey import survey
 from stream4d.kernels import narrowing
@@ -41,7 +42,9 @@ def announcing_compilation() -> Iterator[None]:
         yield
 
 
-def warm_up(settings: Settings, dtypes: Sequence[str] = CAMERA_DTYPES) -> None:
+def warm_up(
+    settings: Settings, dtypes: Sequence[str] = CAMERA_DTYPES, *, bslz4: bool = False
+) -> None:
     """Run a few made-up frames of each type down the path that these settings choose."""
     rows, cols = np.mgrid[:48, :64]
     disks = np.hypot((rows + 2) % 16 - 8, (cols + 1) % 16 - 8) < 4
@@ -57,6 +60,8 @@ def warm_up(settings: Settings, dtypes: Sequence[str] = CAMERA_DTYPES) -> None:
     for dtype in dtypes:
         raw = frames.astype(dtype)
         narrowing.warm_up(raw.dtype)
+        if bslz4:
+            one_pass.warm_up(raw.dtype)
         dummy = validate(chosen, {"scan.shape": (2, 2)})
         plan = Plan("warm-up", (48, 64), raw.dtype, dummy, saturation=250, references=references)
         setup = survey(plan, raw)

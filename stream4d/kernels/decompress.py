@@ -389,7 +389,7 @@ def _big_endian32(at: int) -> int:
 
 
 @njit(nogil=True, cache=True)
-def _framed_blocks(
+def framed_blocks(
     at: int, end: int, target: int, size: int, element_size: int, scratch: Any, lax: bool
 ) -> bool:
     """Decode a header and its blocks. `element_size` is 0 where they are not bit-transposed."""
@@ -451,4 +451,4 @@ def _decode_all(
         elif codec == Codec.BARE_LZ4.value:
             intact[index] = _lz4_block(at, end, target, size, size, False) >= 0
         else:
-            intact[index] = _framed_blocks(at, end, target, size, element_size, spare, lax)
+            intact[index] = framed_blocks(at, end, target, size, element_size, spare, lax)

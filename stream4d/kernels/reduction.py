@@ -30,6 +30,71 @@ def _accumulate(values: Any, band_sum: np.ndarray, band_max: np.ndarray, at: int
     return wide
 
 
+@njit(nogil=True, inline="always")
+def add_band(
+    frames: np.ndarray,
+    frame: int,
+    top: int,
+    bottom: int,
+    chunk_ranges: np.ndarray,
+    chunk_starts: np.ndarray,
+    chunk_bits: np.ndarray,
+    band_sum: np.ndarray,
+    band_max: np.ndarray,
+    at: int,
+    wide: np.ndarray,
+    lane_numbers: np.ndarray,
+    sums: np.ndarray,
+    column: int,
+    fetch_next: bool,
+) -> None:
+    """Add some rows of a frame to a `column` of `sums`, and to the band's arrays from `at` on.
+
+    The arguments are those of `reduce_frames`, but `chunk_ranges` is this band's row.
+    """
+    cols = frames.shape[2]
+    pixels = frames.shape[1] * cols
+    whole = cols // LANES * LANES
+    padded = (cols + LANES - 1) // LANES * LANES
+    tail_bits = (1 << (cols - whole)) - 1
+    zero = spread(0, band_sum)
+    # A sum of running sums weights each term by its distance from the end, which gives both
+    # moments without a multiplication.
+    running = from_bottom = from_right = spread(0, wide)
+    for row in range(top, bottom):
+        first = frame * pixels + row * cols
+        along_row = in_row = zero
+        for col in range(0, whole, LANES):
+            if fetch_next:
+                prefetch(frames, first + col + pixels)
+            along_row += _accumulate(load(frames, first + col), band_sum, band_max, at)
+            in_row += along_row
+            at += LANES
+        if tail_bits:
+            values = load_some(frames, first + whole, tail_bits)
+            along_row += _accumulate(values, band_sum, band_max, at)
+            in_row += along_row
+            at += LANES
+        running += widen(along_row, wide)
+        from_right += widen(in_row, wide)
+        from_bottom += running
+    by_lane = widen(running, sums)
+    intensity = total(by_lane)
+    sums[TOTAL, column] += intensity
+    sums[ROW_MOMENT, column] += bottom * intensity - total(widen(from_bottom, sums))
+    sums[COLUMN_MOMENT, column] += (
+        padded * intensity
+        - LANES * total(widen(from_right, sums))
+        + total(by_lane * load(lane_numbers, 0))
+    )
+    for detector in range(len(chunk_ranges) - 1):
+        inside = zero
+        for chunk in range(chunk_ranges[detector], chunk_ranges[detector + 1]):
+            values = load(frames, frame * pixels + chunk_starts[np.uint64(chunk)])
+            inside += keep(widen(values, band_sum), chunk_bits[np.uint64(chunk)])
+        sums[FIRST_DETECTOR + detector, column] += total(widen(inside, wide))
+
+
 @njit(nogil=True, cache=True)
 def reduce_frames(
     frames: np.ndarray,
@@ -56,54 +121,21 @@ def reduce_frames(
     `floor` is the lowest value of the frames' type, and `lane_numbers` counts from zero.
     """
     count, rows, cols = frames.shape
-    pixels = rows * cols
     whole = cols // LANES * LANES
     padded = (cols + LANES - 1) // LANES * LANES
-    tail_bits = (1 << (cols - whole)) - 1
     zero, lowest = spread(0, band_sum), spread(floor, band_max)
     for band in range(chunk_ranges.shape[0]):
-        top = band * band_rows
+        top, ranges = band * band_rows, chunk_ranges[band]
         bottom = top + band_rows if top + band_rows < rows else rows
         for at in range(0, (bottom - top) * padded, LANES):
             store(band_sum, at, zero)
             store(band_max, at, lowest)
         for frame in range(count):
-            # A sum of running sums weights each term by its distance from the end, which gives
-            # both moments without a multiplication.
-            running = from_bottom = from_right = spread(0, wide)
-            at = 0
-            for row in range(top, bottom):
-                first = frame * pixels + row * cols
-                along_row = in_row = zero
-                for col in range(0, whole, LANES):
-                    if band_sum.itemsize > 2:  # narrow sums would be slowed more than helped
-                        prefetch(frames, first + col + pixels)
-                    along_row += _accumulate(load(frames, first + col), band_sum, band_max, at)
-                    in_row += along_row
-                    at += LANES
-                if tail_bits:
-                    values = load_some(frames, first + whole, tail_bits)
-                    along_row += _accumulate(values, band_sum, band_max, at)
-                    in_row += along_row
-                    at += LANES
-                running += widen(along_row, wide)
-                from_right += widen(in_row, wide)
-                from_bottom += running
-            by_lane = widen(running, sums)
-            intensity = total(by_lane)
-            sums[TOTAL, frame] += intensity
-            sums[ROW_MOMENT, frame] += bottom * intensity - total(widen(from_bottom, sums))
-            sums[COLUMN_MOMENT, frame] += (
-                padded * intensity
-                - LANES * total(widen(from_right, sums))
-                + total(by_lane * load(lane_numbers, 0))
-            )
-            for detector in range(chunk_ranges.shape[1] - 1):
-                inside = zero
-                for chunk in range(chunk_ranges[band, detector], chunk_ranges[band, detector + 1]):
-                    values = load(frames, frame * pixels + chunk_starts[np.uint64(chunk)])
-                    inside += keep(widen(values, band_sum), chunk_bits[np.uint64(chunk)])
-                sums[FIRST_DETECTOR + detector, frame] += total(widen(inside, wide))
+            add_band(
+                frames, frame, top, bottom, ranges, chunk_starts, chunk_bits,
+                band_sum, band_max, 0, wide, lane_numbers, sums, frame,
+                band_sum.itemsize > 2,  # narrow sums would be slowed more than helped
+            )  # fmt: skip
         for row in range(top, bottom):
             first, at = row * cols, (row - top) * padded
             for col in range(0, whole, LANES):

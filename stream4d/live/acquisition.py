@@ -89,20 +89,30 @@ class Acquisition:
 
     def _take_in(self, batch: Frames, slots: np.ndarray) -> None:
         """Record a batch, and leave its decoding to the analysis threads if that can wait."""
+        own = slots >= 0
         if batch.encoded and self.storage.takes_compressed:
-            encoded, own = batch.encoded(), slots >= 0
+            encoded = batch.encoded()
             if not own.any() or self.storage.record(slots[own], encoded.select(own)):
                 if not own.all():
                     self._record_extra(batch.indices[~own], encoded.select(~own))
                 if own.any():
-                    read = partial(self._decode, batch, slots, recorded=True)
-                    self.processing.add(read, batch.nbytes, recorded=True)
+                    self._pass_on(batch, slots, encoded, recorded=True)
                 return
+        if batch.encoded and not self.storage.recording and own.any():
+            self._pass_on(batch, slots, batch.encoded(), recorded=False)
+            return
         slots, frames = self._decode(batch, slots, recorded=False)
         if len(slots):
             encode = narrowed if self.storage.takes_compressed else Encoded.plain
             recorded = self.storage.record(slots, encode(frames))
             self.processing.add(lambda: (slots, frames), frames.nbytes, recorded=recorded)
+
+    def _pass_on(
+        self, batch: Frames, slots: np.ndarray, encoded: Encoded, *, recorded: bool
+    ) -> None:
+        read, own = partial(self._decode, batch, slots, recorded=recorded), slots >= 0
+        compressed = slots[own], encoded.select(own)
+        self.processing.add(read, batch.nbytes, recorded=recorded, compressed=compressed)
 
     def _decode(
         self, batch: Frames, slots: np.ndarray, *, recorded: bool

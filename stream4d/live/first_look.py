@@ -8,6 +8,7 @@ import numpy as np
 from stream4d.analysis.correction import prepare
 from stream4d.engine.products import Products
 from stream4d.engine.survey import rough_setup
+from stream4d.live.arrival import Arrival
 from stream4d.model.batch import Batch
 from stream4d.model.plan import Plan
 
@@ -28,15 +29,16 @@ class FirstLook:
         self.latest: Batch | None = None
         self._taken, self._hopeless = 0, plan.position_bytes > _LARGEST_POSITION_BYTES
 
-    def update(self, held: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
-        """Add some more of the positions and raw frames that wait for the survey."""
-        sizes = np.cumsum([raw.nbytes for _, raw in held[self._taken :]])
+    def update(self, held: Sequence[Arrival]) -> None:
+        """Add some more of the frames that wait for the survey."""
+        sizes = np.cumsum([arrival.nbytes for arrival in held[self._taken :]])
         if self._hopeless or not len(sizes):
             return
-        batches = held[self._taken :][: 1 + int(np.searchsorted(sizes, _BYTES_AT_ONCE))]
-        self._taken += len(batches)
-        positions, raw = (np.concatenate(parts) for parts in zip(*batches, strict=True))
+        arrivals = held[self._taken :][: 1 + int(np.searchsorted(sizes, _BYTES_AT_ONCE))]
+        self._taken += len(arrivals)
         try:
+            batches = [arrival.peek(self.plan) for arrival in arrivals]
+            positions, raw = (np.concatenate(parts) for parts in zip(*batches, strict=True))
             if self.products is None:
                 sample = raw[: max(_SETUP_BYTES // raw[0].nbytes, 1)]
                 self.products = Products(rough_setup(self.plan, sample), only="images")

@@ -195,7 +195,7 @@ class Pipeline:
     def _warm_up(self, dtypes: Sequence[str]) -> None:
         with announcing_compilation():
             self._source.warm_up()
-            warm_up(validate(self.settings.overrides), dtypes)
+            warm_up(validate(self.settings.overrides), dtypes, bslz4=self._source.sends_bslz4)
 
     async def _listen(self) -> None:
         receiving = asyncio.create_task(self._receive())

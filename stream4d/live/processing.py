@@ -14,21 +14,22 @@ from stream4d.analysis.correction import prepare
 from stream4d.engine.checkpoint import save_checkpoint
 from stream4d.engine.executors import Threads, split
 from stream4d.engine.frames import RawReader
+from stream4d.engine.one_pass import in_one_pass
+from stream4d.engine.operators.images import Images
 from stream4d.engine.products import Products
 from stream4d.engine.survey import sample_size, survey_leniently
 from stream4d.formats.recording.store import CorruptFrames
+from stream4d.live.arrival import Arrival, Read
 from stream4d.live.grouping import Grouper
 from stream4d.live.storage import Storage
 from stream4d.live.workers import Backlog, Workers
 from stream4d.model.batch import Batch
+from stream4d.model.encoded import Encoded
 from stream4d.model.errors import describe
 from stream4d.model.plan import Plan
 from stream4d.model.settings import Settings
 
 log = logging.getLogger("stream4d")
-
-Read = Callable[[], tuple[np.ndarray, np.ndarray]]
-"""Gives some slots and their frames, which it may have to decode."""
 
 HURRY_BYTES = 96 * 2**20
 """A backlog past which deferrable operators are put off. At twice this, all are."""
@@ -75,7 +76,7 @@ class Processing:
         self._on_corrupt = on_corrupt
         self._grouper = Grouper(plan)
         self._sample: tuple[int, ...] = ()
-        self._held: list[tuple[np.ndarray, np.ndarray]] | None = []
+        self._held: list[Arrival] | None = []
         self._held_bytes, self._held_since = 0, 0.0
         self._skipped_bytes = 0
         self._lock, self._catching_up = threading.Lock(), threading.Lock()
@@ -84,67 +85,91 @@ class Processing:
         self._checkpoint_due: float | None = 0.0
         threading.Thread(target=self._run_background, name="tend", daemon=True).start()
 
-    def add(self, read: Read, nbytes: int, *, recorded: bool) -> None:
-        """Take frames from the intake. Those not `recorded` cannot be put off, and block."""
-        if not recorded or not self._surveyed.is_set():
-            self._add_now(read, recorded)
+    def add(
+        self,
+        read: Read,
+        nbytes: int,
+        *,
+        recorded: bool,
+        compressed: tuple[np.ndarray, Encoded] | None = None,
+    ) -> None:
+        """Take frames from the intake, by slot. Those not `recorded` cannot be put off, and block.
+
+        `compressed` is the same slots with the camera's own bytes.
+        """
+        compressed = compressed if self.plan.layout.one_to_one else None
+        arrival = Arrival(lambda: self._grouper.add(*read()), nbytes, recorded, compressed)
+        if not self._surveyed.is_set():
+            if not (self._overflows(arrival) or (compressed and self._sample_ready.is_set())):
+                arrival = arrival.decoded()
+            if not arrival.nbytes or self._hold(arrival):
+                return
+            if self._overflows(arrival):
+                self._put_off()
+                return
+            self._surveyed.wait()
+        if not recorded:
+            self._process(arrival, hurry=False, keep=True)
         elif self.arrears < 2 * HURRY_BYTES:
-            self.backlog.submit(nbytes, lambda: self._process_recorded(*self._grouper.add(*read())))
+            self.backlog.submit(nbytes, partial(self._process_recorded, arrival))
         else:
             self._skipped_bytes += nbytes
             self._put_off()
 
-    def _add_now(self, read: Read, recorded: bool) -> None:
-        if recorded and self._held_bytes > _HOLD_BYTES:
-            self._put_off()
-            return
-        positions, raw = self._grouper.add(*read())
-        if not len(positions) or (not self._surveyed.is_set() and self._hold(positions, raw)):
-            return
-        if not recorded:
-            self._surveyed.wait()
-            self._process(positions, raw, hurry=False)
-        elif self._held_bytes > _HOLD_BYTES:
-            self._put_off()
-        else:  # the survey has just ended
-            self.backlog.submit(raw.nbytes, partial(self._process_recorded, positions, raw))
+    def _overflows(self, arrival: Arrival) -> bool:
+        return arrival.recorded and self._held_bytes > _HOLD_BYTES
 
-    def _hold(self, positions: np.ndarray, raw: np.ndarray) -> bool:
+    def _hold(self, arrival: Arrival) -> bool:
         with self._lock:
             if self._held is None or self._held_bytes > _HOLD_BYTES:
                 return False
-            self._held.append((positions, raw))
-            self._held_bytes += raw.nbytes
+            self._held.append(arrival)
+            self._held_bytes += arrival.held_bytes
             self._held_since = self._held_since or time.monotonic()
             if not self._sample_ready.is_set():
                 size = sample_size(self.plan)
-                sampled = sum(np.count_nonzero(held < size) for held, _ in self._held)
+                sampled = sum(np.count_nonzero(held.positions < size) for held in self._held)
                 if sampled == size or self._held_bytes > _HOLD_BYTES:
                     self._sample_ready.set()
         return True
 
-    def held(self) -> list[tuple[np.ndarray, np.ndarray]] | None:
-        """The positions and raw frames that wait for the survey; None once it has ended."""
+    def held(self) -> list[Arrival] | None:
+        """The frames that wait for the survey; None once it has ended."""
         with self._lock:
             return None if self._held is None else self._held.copy()
 
-    def _process(
-        self, positions: np.ndarray, raw: np.ndarray, *, hurry: bool
-    ) -> Callable[[], None] | None:
-        """In a hurry, the deferrable operators' work is not done but returned, if there is any."""
-        if (products := self.products) is None or not len(positions):
+    def _process(self, arrival: Arrival, *, hurry: bool, keep: bool) -> Callable[[], None] | None:
+        """In a hurry, the deferrable operators' work is not done but returned, if there is any.
+
+        Without `keep`, that work may have to decode the frames again.
+        """
+        if (products := self.products) is None:
+            arrival.read()  # so that corrupt frames are still counted
             return None
-        self.latest = batch = prepare(raw, positions, products.setup.correction)
+        if (batch := self._prepare(arrival, products, keep=keep)) is None:
+            return None
+        self.latest = batch
         products.add(batch, hurry=hurry)
         slow = any(each.operator.deferrable for each in products.accumulators.values())
         return partial(products.add, batch) if hurry and slow else None
 
-    def _process_recorded(self, positions: np.ndarray, raw: np.ndarray) -> None:
-        if rest := self._process(positions, raw, hurry=True):
+    def _prepare(self, arrival: Arrival, products: Products, *, keep: bool) -> Batch | None:
+        correction, images = products.setup.correction, products.accumulators.get("images")
+        if arrival.compressed and images and isinstance(operator := images.operator, Images):
+            (positions, encoded), dtype = arrival.compressed, self.plan.dtype
+            keep = keep and len(products.accumulators) > 1  # the images need only their sums
+            batch = in_one_pass(encoded, dtype, positions, correction, operator.reducer, keep=keep)
+            if batch:
+                return batch
+        positions, raw = arrival.read()
+        return prepare(raw, positions, correction) if len(positions) else None
+
+    def _process_recorded(self, arrival: Arrival) -> None:
+        if rest := self._process(arrival, hurry=True, keep=self.arrears <= HURRY_BYTES):
             if self.arrears > HURRY_BYTES:
                 self._put_off()
             else:
-                self.backlog.submit(raw.nbytes, rest, self._workers.deferrable)
+                self.backlog.submit(arrival.nbytes, rest, self._workers.deferrable)
 
     @property
     def arrears(self) -> int:
@@ -182,10 +207,8 @@ class Processing:
     def _survey(self) -> np.ndarray:
         """Gives the positions that were held meanwhile, and are now being processed."""
         try:
-            with self._lock:
-                held = [
-                    (int(p), r) for pair in self._held or [] for p, r in zip(*pair, strict=True)
-                ]
+            decoded = [arrival.read() for arrival in self.held() or [] if not arrival.compressed]
+            held = [(int(p), r) for pair in decoded for p, r in zip(*pair, strict=True)]
             sample = sorted(held, key=lambda pair: pair[0])[: sample_size(self.plan)]
             if sample:
                 setup = survey_leniently(self.plan, np.stack([raw for _, raw in sample]))
@@ -196,16 +219,20 @@ class Processing:
             log.debug("the survey failed", exc_info=True)
             self._storage.warn("survey", f"there are no live products: {describe(error)}")
         with self._lock:
-            batches, self._held = self._held or [], None
-        for positions, raw in batches:
-            self.backlog.submit(raw.nbytes, partial(self._process_held, positions, raw))
+            arrivals, self._held = self._held or [], None
+        for arrival in arrivals:
+            self.backlog.submit(arrival.held_bytes, partial(self._process_held, arrival))
         self._surveyed.set()
-        return np.concatenate([np.zeros(0, int), *(positions for positions, _ in batches)])
+        return np.concatenate([np.zeros(0, int), *(arrival.positions for arrival in arrivals)])
 
-    def _process_held(self, positions: np.ndarray, raw: np.ndarray) -> None:
-        """Nothing is put off, since these may not have been recorded."""
-        if rest := self._process(positions, raw, hurry=True):
-            self.backlog.submit(raw.nbytes, rest, self._workers.deferrable)
+    def _process_held(self, arrival: Arrival) -> None:
+        """Nothing is put off, since these may not have been recorded.
+
+        Those that were let in at their compressed size have no room to wait for slow operators.
+        """
+        hurry = arrival.held_bytes >= arrival.nbytes
+        if rest := self._process(arrival, hurry=hurry, keep=not hurry):
+            self.backlog.submit(arrival.nbytes, rest, self._workers.deferrable)
 
     def reader(self) -> RawReader | None:
         """Reads the recorded frames, once there is a setup to correct them with."""

@@ -22,6 +22,16 @@ class Points:
 
 
 @dataclass(frozen=True, eq=False)
+class Sums:
+    """What a `reducer` summed of a batch's frames as they were decoded. Only it can read them."""
+
+    reducer: object
+    per_frame: np.ndarray
+    pattern_sum: np.ndarray
+    pattern_max: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Batch:
     """Corrected frames of some scan positions.
 
@@ -44,6 +54,7 @@ class Batch:
     excluded_pixels: int = 0
     excluded_per_frame: np.ndarray | None = None
     ceiling: float = math.inf
+    sums: Sums | None = None
     _made: list[np.ndarray] = field(default_factory=list, init=False, repr=False)
 
     @property
@@ -51,7 +62,7 @@ class Batch:
         """(n, rows, columns), C-ordered, zero on bad pixels; not to be changed.
 
         The type is uint8, uint16, uint32, float32 or float64. Counted frames are built from
-        their events on first use.
+        their events on first use, and frames that left only their `sums` are decoded again.
         """
         # Not cached_property: before Python 3.12 its one lock would serialise the workers.
         if not self._made:

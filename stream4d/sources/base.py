@@ -6,13 +6,14 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import AsyncGenerator, Callable, Generator
 from contextlib import closing
+from typing import ClassVar
 
 from stream4d.model.events import Event, Frames
 from stream4d.model.settings import Settings
 
 BATCH_BYTES = 2**21
 """Decoded size up to which small messages are gathered into one `Frames`."""
-DECODED_BYTES = 2**23
+DECODED_BYTES = 2**24
 """Likewise for frames that have already arrived, compressed. Larger batches cost less Python."""
 GATHER_SECONDS = 0.004
 """The longest that a frame waits for others to fill its batch."""
@@ -40,6 +41,9 @@ class Source(ABC):
     settings
         Replace them at any time: the next scan's start is read under their `scan` section.
     """
+
+    sends_bslz4: ClassVar[bool] = False
+    """Whether runs of frames may come compressed one by one, for which there is a kernel."""
 
     def __init__(self, host: str, port: int, settings: Settings) -> None:
         self.host, self.port, self.settings = host, port, settings

@@ -21,6 +21,7 @@ from stream4d.formats.recording import recorder
 from stream4d.formats.workspace import Workspace
 from stream4d.live import processing
 from stream4d.live.acquisition import Acquisition
+from stream4d.live.first_look import FirstLook
 from stream4d.live.workers import Workers
 from stream4d.model.events import Frames, ScanStart
 from stream4d_sim.senders import send
@@ -93,8 +94,9 @@ def test_plain_frames_of_counts_wait_on_disk_at_a_tenth_of_their_size(begin, fra
         np.testing.assert_array_equal(results.datacube[:].reshape(sparse.shape), sparse)
 
 
-def test_bytes_reach_the_disk_while_decoding_is_stuck(begin, frames):
+def test_bytes_reach_the_disk_while_decoding_is_stuck(begin, frames, monkeypatch):
     scan, go = surveyed(begin(), frames), threading.Event()
+    monkeypatch.setattr(processing, "in_one_pass", lambda *_, keep: None)
     try:
         for first in range(128, 192, 8):
             sent = batch(frames, range(first, first + 8))
@@ -130,6 +132,45 @@ def test_a_corrupt_frame_is_lost_alone_whenever_it_is_decoded(begin, frames, mon
         np.testing.assert_array_equal(
             results.datacube[...].reshape(frames.shape)[valid], frames[valid]
         )
+
+
+@pytest.mark.parametrize("record", [True, False])
+@pytest.mark.parametrize("held", [True, False])
+def test_compressed_frames_give_what_plain_ones_do(begin, frames, monkeypatch, record, held):
+    """In one pass, after the survey or while they wait for it, and with one frame corrupt."""
+    settings, kept = {"record.raw": record}, np.arange(192) != 150
+    plain = begin(settings)
+    plain.accept(Frames("a", np.flatnonzero(kept), frames.nbytes, lambda: (frames[kept], None)))
+    expected = finished(plain.close())
+
+    go, survey, decoded = threading.Event(), processing.survey_leniently, []
+    monkeypatch.setattr(processing, "survey_leniently", lambda *a: go.wait(60) and survey(*a))
+    scan = begin(settings)
+    try:
+        scan.accept(batch(frames, range(128)))
+        scan.intake.wait()
+        if not held:
+            go.set()
+            wait_for(lambda: scan.processing.held() is None and not scan.processing.crowded)
+        for first in range(128, 192, 16):
+            sent = batch(frames, range(first, first + 16), corrupt=150)
+            noted = lambda s=sent: decoded.append(s.indices[0]) or s.decode()  # noqa: E731
+            scan.accept(dataclasses.replace(sent, decode=noted))
+        scan.intake.wait()
+        if held:
+            look = FirstLook(scan.plan)
+            look.update(scan.processing.held())
+            totals = look.products.accumulators["images"].maps["image_total"]
+            np.testing.assert_array_equal(totals, np.where(kept, frames.sum(axis=(1, 2)), np.nan))
+    finally:
+        go.set()
+    with expected, finished(scan.close()) as results:
+        assert decoded == [144]
+        assert [results.stats[n] for n in ("frames_lost", "messages_rejected")] == [1, 1]
+        for name in ("valid", "image_bf", "image_adf", "com_x", "com_y", "dp_mean", "dp_max"):
+            np.testing.assert_array_equal(results[name], expected[name], name)
+        assert len(results.peaks(11, 15)) > 4
+        np.testing.assert_array_equal(results.peaks(11, 15), expected.peaks(11, 15))
 
 
 def test_packing_survives_being_stopped_after_any_slice(begin, frames, monkeypatch):

@@ -80,7 +80,7 @@ def _correct(raw: np.ndarray, correction: Correction) -> tuple[np.ndarray, np.nd
     flat = raw.reshape(-1, correction.raw_bad_pixels.size)
     limits, check = value_limits(raw.dtype, correction.saturation)
     if correction.dark is None and correction.gain is None:
-        bad = _bad_indices(correction)
+        bad = bad_indices(correction)
         if not check and not bad.size:
             return raw, np.zeros(len(flat), np.int64), math.inf
         excluded, ceiling = clean_frames(flat, bad, limits, check)
@@ -91,7 +91,7 @@ def _correct(raw: np.ndarray, correction: Correction) -> tuple[np.ndarray, np.nd
 
 
 @lru_cache(maxsize=4)
-def _bad_indices(correction: Correction) -> np.ndarray:
+def bad_indices(correction: Correction) -> np.ndarray:
     return np.flatnonzero(correction.raw_bad_pixels)
 
 

@@ -23,7 +23,7 @@ class Images(Operator):
         blank = setup.survey.mask.blank
         dead = setup.bad_pixels if blank is None else setup.bad_pixels | blank
         pedestal = offset * ~dead if (offset := camera_offset(setup)) else None
-        self._reducer = Reducer(list(masks.values()), setup.frame_shape, pedestal)
+        self.reducer = Reducer(list(masks.values()), setup.frame_shape, pedestal)
         units = "electrons" if setup.correction.counting else "counts"
         self.outputs = {
             **{name: Output("scan", units) for name in ("image_total", *self._names)},
@@ -35,9 +35,11 @@ class Images(Operator):
 
     def process(self, batch: Batch, out: dict[str, Any]) -> None:
         patterns = out["dp_mean"], out["dp_max"]
-        if batch.electrons is None:
-            reduced = self._reducer.frames(batch.frames, *patterns, ceiling=batch.ceiling)
+        if batch.sums and batch.sums.reducer is self.reducer:
+            reduced = self.reducer.summed(batch.sums, *patterns)
+        elif batch.electrons is None:
+            reduced = self.reducer.frames(batch.frames, *patterns, ceiling=batch.ceiling)
         else:
-            reduced = self._reducer.events(batch.electrons, *patterns)
+            reduced = self.reducer.events(batch.electrons, *patterns)
         out["image_total"], out["com_x"], out["com_y"], images = reduced
         out.update(zip(self._names, images, strict=True))

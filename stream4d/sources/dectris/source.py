@@ -18,6 +18,7 @@ from stream4d.sources.tcp import StreamParser, TcpSource
 
 class _DectrisSource(TcpSource):
     stream_format: ClassVar[str]
+    sends_bslz4 = True
 
     def warm_up(self) -> None:
         decompress.warm_up()
