@@ -9,7 +9,8 @@ import socket
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
@@ -20,9 +21,11 @@ from streaming import TimedPipeline
 
 import stream4d
 from stream4d.analysis.detectors import shape_mask
+from stream4d.formats.codecs import encode
 from stream4d.model.events import Frames, ScanEnd, ScanStart
 from stream4d.model.settings import Settings
 from stream4d.sources import open_source
+from stream4d.sources.base import DECODED_BYTES
 from stream4d_sim.senders import dectris, dectris1
 from stream4d_sim.senders.dectris_wire import PUSH_HANDSHAKE, on_wire
 
@@ -116,6 +119,30 @@ def step_costs(camera: Camera, label: str) -> Iterator[Figure]:
     yield Figure(f"{label}: decompress", best_seconds(batch.decode, 50) / len(frames) * 1e6, "µs")
     reducing = best_seconds(FramePath(frames, len(frames), saturation=65534).reduce, 50)
     yield Figure(f"{label}: correct and reduce", reducing / len(frames) * 1e6, "µs")
+    yield one_pass_gain(camera, label)
+
+
+def one_pass_gain(camera: Camera, label: str) -> Figure:
+    """On two threads, since the steps in turn compete for memory. The two ways take turns."""
+    frames = camera.frames[np.arange(DECODED_BYTES // camera.frames[0].nbytes) % len(camera.frames)]
+    encoded, paths = (
+        encode(frames, "bslz4"),
+        [FramePath(frames, len(frames), saturation=65534) for _ in range(2)],
+    )
+    np.testing.assert_equal(paths[0].in_one_pass(encoded), paths[1].in_turn(encoded))
+
+    def microseconds(way: Callable[..., object]) -> float:
+        began = time.perf_counter()
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(lambda path: [way(path, encoded) for _ in range(30)], paths))
+        return (time.perf_counter() - began) / (30 * len(frames)) * 1e6
+
+    rounds = [list(map(microseconds, (FramePath.in_turn, FramePath.in_one_pass))) for _ in range(7)]
+    in_turn, at_once = np.median(rounds, axis=0)
+    detail = f"{at_once:.1f} µs a frame against {in_turn:.1f}"
+    return Figure(
+        f"{label}: one pass, beside the steps in turn", in_turn / at_once, target=1.5, detail=detail
+    )
 
 
 def through_pipeline(camera: Camera, repeats: int = 3) -> tuple[float, dict[str, np.ndarray]]:

@@ -5,8 +5,11 @@ from typing import Any
 import numpy as np
 
 from stream4d.analysis.correction import plan_correction, prepare
+from stream4d.engine.one_pass import in_one_pass
 from stream4d.engine.operators.images import Images
+from stream4d.formats.codecs import decode
 from stream4d.model.batch import Batch
+from stream4d.model.encoded import Encoded
 from stream4d.model.probe import Beam
 from stream4d.model.settings import Settings
 from stream4d.model.setup import Setup
@@ -42,6 +45,16 @@ class FramePath:
             outputs.append(dict(self._patterns))
             self._images.process(batch, outputs[-1])
         return outputs
+
+    def in_turn(self, encoded: Encoded) -> dict[str, np.ndarray]:
+        """The outputs of compressed frames that are all decoded, then corrected, then reduced."""
+        frames, _ = decode(encoded, self._raw[0].shape[2:], self._raw[0].dtype)
+        return self.reduce([self._prepare(frames[:, None])])[0]
+
+    def in_one_pass(self, encoded: Encoded) -> dict[str, np.ndarray]:
+        frames = encoded, self._raw[0].dtype, np.arange(len(encoded.chunks))
+        batch = in_one_pass(*frames, self.setup.correction, self._images.reducer, keep=False)
+        return self.reduce([batch])[0]
 
     def _prepare(self, raw: np.ndarray) -> Batch:
         return prepare(raw, np.arange(len(raw)), self.setup.correction)
