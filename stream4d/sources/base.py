@@ -13,7 +13,7 @@ from stream4d.model.settings import Settings
 
 BATCH_BYTES = 2**21
 """Decoded size up to which small messages are gathered into one `Frames`."""
-DECODED_BYTES = 2**24
+DECODED_BYTES = 2**23
 """Likewise for frames that have already arrived, compressed. Larger batches cost less Python."""
 GATHER_SECONDS = 0.004
 """The longest that a frame waits for others to fill its batch."""
