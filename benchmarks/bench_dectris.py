@@ -125,10 +125,8 @@ def step_costs(camera: Camera, label: str) -> Iterator[Figure]:
 def one_pass_gain(camera: Camera, label: str) -> Figure:
     """On two threads, since the steps in turn compete for memory. The two ways take turns."""
     frames = camera.frames[np.arange(DECODED_BYTES // camera.frames[0].nbytes) % len(camera.frames)]
-    encoded, paths = (
-        encode(frames, "bslz4"),
-        [FramePath(frames, len(frames), saturation=65534) for _ in range(2)],
-    )
+    encoded = encode(frames, "bslz4")
+    paths = [FramePath(frames, len(frames), saturation=65534) for _ in range(2)]
     np.testing.assert_equal(paths[0].in_one_pass(encoded), paths[1].in_turn(encoded))
 
     def microseconds(way: Callable[..., object]) -> float:
