@@ -20,7 +20,6 @@ from stream4d.kernels.reduction import (
 from stream4d.model.batch import Points, Sums
 from stream4d.model.setup import Setup
 
-CACHE_LINE = 64
 BAND_SUM_BYTES = 65536
 """Long enough for memory to stream, short enough that the accumulators stay in the cache."""
 # Past these, sums of running sums of 16-bit pixels could overflow 32 bits.
@@ -106,8 +105,7 @@ class Reducer:
         if frames.dtype.char not in "BHILQfd" or not frames.dtype.isnative:
             frames = frames.astype(np.float64)
         frames = _readable(frames)
-        narrow = self._cols <= MOST_NARROW_COLUMNS and count <= MOST_NARROW_FRAMES
-        wide = _UINT32 if frames.itemsize <= 2 and narrow else _FLOAT64
+        wide = _UINT32 if frames.itemsize <= 2 and self._sums_fit_32_bits(count) else _FLOAT64
         plan = self._plan(wide.itemsize)
         vectors = self._padded_cols // LANES
         terms = max(count, vectors * (vectors + 1) // 2, np.diff(plan[1]).max(initial=0))
@@ -125,8 +123,7 @@ class Reducer:
 
     def empty_sums(self, count: int, dtype: np.dtype) -> Sums | None:
         """For `decode_and_reduce` to fill; None if it cannot serve these frames or detectors."""
-        fits = self._cols <= MOST_NARROW_COLUMNS and count <= MOST_NARROW_FRAMES
-        if self._weights or not fits or self._rows * self._cols < LANES:
+        if self._weights or not self._sums_fit_32_bits(count) or self._rows * self._cols < LANES:
             return None
         blank = np.broadcast_to(np.uint8(0), (self._rows, self._padded_cols))
         per_frame = np.zeros((FIRST_DETECTOR + self._detectors, count))
@@ -142,6 +139,10 @@ class Reducer:
         pattern_sum += sums.pattern_sum[:, : self._cols]
         np.maximum(pattern_max, sums.pattern_max[:, : self._cols], out=pattern_max)
         return self._conclude(sums.per_frame.copy(), signed=False)
+
+    def _sums_fit_32_bits(self, count: int) -> bool:
+        """For so many frames of values that fit 16 bits."""
+        return self._cols <= MOST_NARROW_COLUMNS and count <= MOST_NARROW_FRAMES
 
     def _conclude(self, sums: np.ndarray, *, signed: bool) -> Reduced:
         shape = self._rows, self._cols
@@ -195,11 +196,7 @@ class Reducer:
 def _band_arrays(size: int, *dtypes: np.dtype) -> list[np.ndarray]:
     """This thread's working arrays. They start on cache lines, so that no store straddles two."""
     if getattr(_per_thread, "key", None) != (size, dtypes):
-        _per_thread.arrays = []
-        for dtype in dtypes:
-            spare = np.empty(size + CACHE_LINE, dtype)
-            skip = -spare.ctypes.data % CACHE_LINE // dtype.itemsize
-            _per_thread.arrays.append(spare[skip : skip + size])
+        _per_thread.arrays = [aligned(np.zeros(size, dtype), dtype.type) for dtype in dtypes]
         _per_thread.key = size, dtypes
     return _per_thread.arrays
 

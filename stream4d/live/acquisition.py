@@ -92,14 +92,15 @@ class Acquisition:
         own = slots >= 0
         if batch.encoded and self.storage.takes_compressed:
             encoded = batch.encoded()
-            if not own.any() or self.storage.record(slots[own], encoded.select(own)):
+            wanted = encoded.select(own)
+            if not own.any() or self.storage.record(slots[own], wanted):
                 if not own.all():
                     self._record_extra(batch.indices[~own], encoded.select(~own))
                 if own.any():
-                    self._pass_on(batch, slots, encoded, recorded=True)
+                    self._pass_on(batch, slots, wanted, recorded=True)
                 return
         if batch.encoded and not self.storage.recording and own.any():
-            self._pass_on(batch, slots, batch.encoded(), recorded=False)
+            self._pass_on(batch, slots, batch.encoded().select(own), recorded=False)
             return
         slots, frames = self._decode(batch, slots, recorded=False)
         if len(slots):
@@ -108,10 +109,11 @@ class Acquisition:
             self.processing.add(lambda: (slots, frames), frames.nbytes, recorded=recorded)
 
     def _pass_on(
-        self, batch: Frames, slots: np.ndarray, encoded: Encoded, *, recorded: bool
+        self, batch: Frames, slots: np.ndarray, wanted: Encoded, *, recorded: bool
     ) -> None:
-        read, own = partial(self._decode, batch, slots, recorded=recorded), slots >= 0
-        compressed = slots[own], encoded.select(own)
+        """`wanted` is the bytes of those frames that have a slot."""
+        read = partial(self._decode, batch, slots, recorded=recorded)
+        compressed = slots[slots >= 0], wanted
         self.processing.add(read, batch.nbytes, recorded=recorded, compressed=compressed)
 
     def _decode(
