@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stream4d.analysis.calibration.detail import slopes_under_detail
 from stream4d.analysis.calibration.domains import Domains, find_domains, is_flatter
 from stream4d.analysis.sampling import spread
 from stream4d.model.errors import InputError
@@ -19,6 +20,8 @@ MAJORITY = 0.62
 Where none has it, as between domains, the baseline is the mean."""
 CELLS = (32, 16, 8)
 """Along each axis, when domains are sought: enough for narrow stripes, then for a faint wall."""
+OUTLIER = 7.0
+"""Times the median distance from a fit: further off, a point is a wrong measurement."""
 _POWERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
 _RAYLEIGH_MEDIAN = 1.1774
 
@@ -60,7 +63,8 @@ def fit_surface(measured: np.ndarray, *, degree: int | None = None, max_degree: 
         (2, rows, columns), NaN where there is no measurement.
     degree, max_degree
         Without `degree`, a higher one is taken only if it explains most of the variation between
-        regions of the scan. A specimen's own deflections do not pass for descan that way.
+        regions of the scan. A specimen's own deflections do not pass for descan that way. A plane
+        is also taken if all that it leaves is fine detail.
     """
     rows, cols = _some_positions(np.isfinite(measured).all(axis=0))
     points = measured[:, rows, cols].T.astype(np.float64)
@@ -79,13 +83,27 @@ def fit_surface(measured: np.ndarray, *, degree: int | None = None, max_degree: 
     degrees = range(max_degree + 1) if degree is None else [degree]
     choices = [_powers(each, rows, cols)[1:] for each in degrees]
     domains = _clearest_domains(measured, choices)
-    if domains is None:
-        return plain
-    slopes = _evaluate(choices[domains.choice], domains.coefficients, shape)
+    if domains is not None:
+        slopes = _evaluate(choices[domains.choice], domains.coefficients, shape)
+        values, distance = _levelled(slopes, rows, cols, points)
+        return Surface(values, degrees[domains.choice], *_scatter(distance), stepped=True)
+    if best.degree == 0 and 1 in degrees:
+        kept = best.distance <= OUTLIER * np.median(best.distance)
+        gradient = slopes_under_detail(np.transpose([rows, cols])[kept], points[kept])
+        if gradient is not None:
+            slopes = np.tensordot(gradient.T, np.indices(shape), 1)
+            values, distance = _levelled(slopes, rows, cols, points)
+            return Surface(values, 1, *_scatter(distance))
+    return plain
+
+
+def _levelled(
+    slopes: np.ndarray, rows: np.ndarray, cols: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A surface raised to the level of the points, and how far each is from it."""
     left = points - slopes[:, rows, cols].T
     level = _robust_coefficients(np.ones((len(left), 1)), left)[0]
-    scatter = _scatter(np.hypot(*(left - level).T))
-    return Surface(slopes + level[:, None, None], degrees[domains.choice], *scatter, stepped=True)
+    return slopes + level[:, None, None], np.hypot(*(left - level).T)
 
 
 def _scatter(distance: np.ndarray) -> tuple[float, float]:
@@ -232,7 +250,7 @@ class _Trial:
         tiles = _tile_numbers(rows) * TILES + _tile_numbers(cols)
         self.whole_misfit = float(np.mean(_tile_medians(residuals, tiles) ** 2))
         if len(points) > 2 * len(self.powers):
-            kept = self.distance <= 7 * np.median(self.distance)
+            kept = self.distance <= OUTLIER * np.median(self.distance)
             residuals, tiles = residuals[kept], tiles[kept]
         medians = _tile_medians(residuals, tiles)
         self.freedom = max(len(medians) - len(self.powers), 1)
