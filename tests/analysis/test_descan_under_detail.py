@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from stream4d.analysis.calibration.surface import fit_surface
 
@@ -52,3 +53,12 @@ def test_the_field_of_a_round_particle_is_kept(radius):
     thickness = np.sqrt((radius**2 - np.sum(PLACE**2, axis=0)).clip(0))
     field = 5 * np.array(np.gradient(thickness))
     assert fit_surface(measure(np.random.default_rng(0), field, 0)).degree == 0
+
+
+def test_the_field_of_a_textured_object_that_nearly_fills_the_scan_is_kept():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        inside = 1 - np.sum((PLACE / np.reshape([0.58, 0.44], (2, 1, 1))) ** 2, axis=0)
+        texture = sum(wave(rng, rng.uniform(0, np.pi), rng.uniform(3, 6))[0] for _ in range(6))
+        thickness = ndimage.gaussian_filter(inside.clip(0) ** 0.25 * (1 + 0.1 * texture), 1)
+        assert fit_surface(measure(rng, np.array(np.gradient(thickness)), 0)).degree == 0, seed

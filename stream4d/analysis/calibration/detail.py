@@ -13,10 +13,11 @@ FEWEST_CELLS = 40
 """Four for each term of a cubic."""
 CURVED = 0.2
 """Of what a plane leaves, the share that a cubic may explain, if that is to be fine detail."""
-HOLDS = 0.5
-"""The share of its own variance that the plane must take off the untapered map, and of the detail's
-variance that must show under the taper. A round particle's field is a plane in the middle alone,
-and has detail at the rim alone."""
+MARGIN, CARRIES_ON = 0.2, 0.75
+"""The outermost share of the cells, and how much of the plane must show there. An object that
+nearly fills the scan deflects like a lens, but its field ends where it does."""
+EVEN = 0.5
+"""Of the detail's variance, the share that must show under the taper, or it is a particle's rim."""
 
 
 def slopes_under_detail(places: np.ndarray, vectors: np.ndarray) -> np.ndarray | None:
@@ -53,6 +54,9 @@ def slopes_under_detail(places: np.ndarray, vectors: np.ndarray) -> np.ndarray |
     if after_plane - after_cubic >= min(after_level - after_plane, CURVED * after_plane):
         return None
     plane = np.transpose([x, y]) @ slopes
-    before, after, own = (each.var(axis=0).sum() for each in (binned, binned - plane, plane))
-    everywhere = before - after > HOLDS * own and after_plane > HOLDS * after * np.sum(taper**2)
-    return slopes / sides[:, None] if everywhere else None
+    if after_plane <= EVEN * (binned - plane).var(axis=0).sum() * np.sum(taper**2):
+        return None
+    margin = taper[:, 0] <= np.quantile(taper, MARGIN)
+    seen, expected = (each[margin] - each[margin].mean(axis=0) for each in (binned, plane))
+    carries_on = np.sum(seen * expected) > CARRIES_ON * np.sum(expected**2)
+    return slopes / sides[:, None] if carries_on else None
