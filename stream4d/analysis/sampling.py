@@ -1,6 +1,7 @@
 """Samples of a scan: the one way to choose their positions, and the frames' repeats."""
 
 import itertools
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -59,6 +60,14 @@ def positions_by_label(labels: np.ndarray, count: int) -> list[np.ndarray]:
     """The flat positions that have each label from 0 to `count` − 1, in order."""
     order = np.argsort(labels, axis=None, kind="stable")
     return np.split(order, np.searchsorted(labels.flat[order], np.arange(count + 1)))[1:-1]
+
+
+def means_by_label(labels: np.ndarray, maps: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The labels that occur, in order, and the (labels, maps) mean of each flat map over each."""
+    counts = np.bincount(labels)
+    (filled,) = np.nonzero(counts)
+    means = [np.bincount(labels, each)[filled] / counts[filled] for each in maps]
+    return filled, np.transpose(means)
 
 
 def strips(shape: tuple[int, ...]) -> list[slice]:

@@ -7,6 +7,9 @@ a plane has curvature too.
 
 import numpy as np
 
+from stream4d.analysis.calibration.polynomial import powers_up_to, solve, terms_at
+from stream4d.analysis.sampling import means_by_label
+
 CELLS = 12
 """Along each axis of a square scan. Binning keeps noise from passing for detail."""
 FEWEST_CELLS = 40
@@ -32,31 +35,26 @@ def slopes_under_detail(places: np.ndarray, vectors: np.ndarray) -> np.ndarray |
     """
     places = places - places.min(axis=0)
     sides = places.max(axis=0) + 1
-    size = np.sqrt(sides.prod()) / CELLS
-    _, cells, counts = np.unique(
-        (places // size) @ [sides.sum() * CELLS, 1], return_inverse=True, return_counts=True
-    )
-    if counts.size < FEWEST_CELLS:
+    cells = (places // (np.sqrt(sides.prod()) / CELLS)).astype(int)
+    _, means = means_by_label(cells @ [cells.max() + 1, 1], [*places.T, *vectors.T])
+    if len(means) < FEWEST_CELLS:
         return None
-    x, y, *means = (
-        np.bincount(cells, each) / counts
-        for each in (*((places + 0.5) / sides - 0.5).T, *vectors.T)
-    )
-    binned, taper = np.transpose(means), (np.cos(np.pi * x) * np.cos(np.pi * y))[:, None]
+    terms = terms_at(powers_up_to(3), means[:, 0], means[:, 1], tuple(sides)).T
+    binned, centres = means[:, 2:], terms[:, 1:3]
+    taper = np.cos(np.pi * centres).prod(axis=1)
 
     def fit(degree: int) -> tuple[np.ndarray, float]:
-        powers = [(total - j, j) for total in range(degree + 1) for j in range(total + 1)]
-        design = np.transpose([x**i * y**j for i, j in powers])
-        coefficients = np.linalg.lstsq(taper * design, taper * binned, rcond=None)[0]
-        return coefficients[1:], float(np.sum((taper * (binned - design @ coefficients)) ** 2))
+        design = terms[:, : len(powers_up_to(degree))]
+        coefficients = solve(design, binned, taper**2)
+        return coefficients[1:], float(np.sum(taper**2 @ (binned - design @ coefficients) ** 2))
 
     (_, after_level), (slopes, after_plane), (_, after_cubic) = fit(0), fit(1), fit(3)
     if after_plane - after_cubic >= min(after_level - after_plane, CURVED * after_plane):
         return None
-    plane = np.transpose([x, y]) @ slopes
+    plane = centres @ slopes
     if after_plane <= EVEN * (binned - plane).var(axis=0).sum() * np.sum(taper**2):
         return None
-    margin = taper[:, 0] <= np.quantile(taper, MARGIN)
+    margin = taper <= np.quantile(taper, MARGIN)
     seen, expected = (each[margin] - each[margin].mean(axis=0) for each in (binned, plane))
     carries_on = np.sum(seen * expected) > CARRIES_ON * np.sum(expected**2)
     return slopes / sides[:, None] if carries_on else None

@@ -6,7 +6,8 @@ import numpy as np
 
 from stream4d.analysis.calibration.detail import slopes_under_detail
 from stream4d.analysis.calibration.domains import Domains, find_domains, is_flatter
-from stream4d.analysis.sampling import spread
+from stream4d.analysis.calibration.polynomial import Powers, evaluate, powers_up_to, solve, terms_at
+from stream4d.analysis.sampling import means_by_label, spread
 from stream4d.model.errors import InputError
 
 SHAPES = ("constant", "plane", "parabola")
@@ -22,7 +23,6 @@ CELLS = (32, 16, 8)
 """Along each axis, when domains are sought: enough for narrow stripes, then for a faint wall."""
 OUTLIER = 7.0
 """Times the median distance from a fit: further off, a point is a wrong measurement."""
-_POWERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
 _RAYLEIGH_MEDIAN = 1.1774
 
 
@@ -76,7 +76,7 @@ def fit_surface(measured: np.ndarray, *, degree: int | None = None, max_degree: 
             trial = _Trial(higher, rows, cols, points, shape)
             best = trial if trial.beats(best) else best
     plain = Surface(
-        _evaluate(best.powers, best.coefficients, shape), best.degree, *_scatter(best.distance)
+        evaluate(best.powers, best.coefficients, shape), best.degree, *_scatter(best.distance)
     )
     if best.is_noise and plain.inliers > MAJORITY:
         return plain
@@ -84,12 +84,11 @@ def fit_surface(measured: np.ndarray, *, degree: int | None = None, max_degree: 
     choices = [_powers(each, rows, cols)[1:] for each in degrees]
     domains = _clearest_domains(measured, choices)
     if domains is not None:
-        slopes = _evaluate(choices[domains.choice], domains.coefficients, shape)
+        slopes = evaluate(choices[domains.choice], domains.coefficients, shape)
         values, distance = _levelled(slopes, rows, cols, points)
         return Surface(values, degrees[domains.choice], *_scatter(distance), stepped=True)
     if best.degree == 0 and 1 in degrees:
-        kept = best.distance <= OUTLIER * np.median(best.distance)
-        gradient = slopes_under_detail(np.transpose([rows, cols])[kept], points[kept])
+        gradient = slopes_under_detail(np.transpose([rows, cols])[best.kept], points[best.kept])
         if gradient is not None:
             slopes = np.tensordot(gradient.T, np.indices(shape), 1)
             values, distance = _levelled(slopes, rows, cols, points)
@@ -112,17 +111,14 @@ def _scatter(distance: np.ndarray) -> tuple[float, float]:
     return scatter, float(np.mean(distance <= max(4 * scatter, 0.05)))
 
 
-def _clearest_domains(measured: np.ndarray, choices: list[list[tuple[int, int]]]) -> Domains | None:
+def _clearest_domains(measured: np.ndarray, choices: list[Powers]) -> Domains | None:
     """The domains in whichever binning of the map shows their walls best."""
     shape, known = measured.shape[1:], np.flatnonzero(np.isfinite(measured).all(axis=0))
     rows, cols = np.divmod(spread(known, MAX_BINNED), shape[1])
     side, every = np.sqrt((np.ptp(rows) + 1) * (np.ptp(cols) + 1)), choices[-1]
-    maps, grids = [*measured[:, rows, cols], *_terms(every, rows, cols, shape)], []
+    maps, grids = [*measured[:, rows, cols], *terms_at(every, rows, cols, shape)], []
     for size in np.unique(np.ceil(side / np.array(CELLS)).astype(int)):
-        cells = rows // size * shape[1] + cols // size
-        counts = np.bincount(cells)
-        (filled,) = np.nonzero(counts)
-        means = np.transpose([np.bincount(cells, each)[filled] / counts[filled] for each in maps])
+        filled, means = means_by_label(rows // size * shape[1] + cols // size, maps)
         designs = [means[:, [2 + every.index(power) for power in powers]] for powers in choices]
         grids.append((np.transpose(np.divmod(filled, shape[1])), means[:, :2], designs))
     places, vectors, designs = grids[0]
@@ -141,32 +137,32 @@ def _clearest_domains(measured: np.ndarray, choices: list[list[tuple[int, int]]]
 def rough_surface(measured: np.ndarray) -> np.ndarray:
     """A robust parabola through a (2, rows, columns) map of vectors: quick, and fit for a guess."""
     rows, cols = _some_positions(np.isfinite(measured).all(axis=0))
-    powers = _powers(2 if rows.size > 3 * len(_POWERS) else 1, rows, cols)
-    design = _terms(powers, rows, cols, measured.shape[1:]).T
+    powers = _powers(2 if rows.size > 3 * len(powers_up_to(2)) else 1, rows, cols)
+    design = terms_at(powers, rows, cols, measured.shape[1:]).T
     coefficients = _robust_coefficients(design, measured[:, rows, cols].T.astype(np.float64))
-    return _evaluate(powers, coefficients, measured.shape[1:])
+    return evaluate(powers, coefficients, measured.shape[1:])
 
 
 def weighted_surface(measured: np.ndarray, weights: np.ndarray, *, degree: int) -> np.ndarray:
     """The weighted least-squares polynomial through a (2, rows, columns) map of vectors."""
     rows, cols = np.nonzero(np.isfinite(measured).all(axis=0))
     powers = _powers(degree, rows, cols)
-    design = _terms(powers, rows, cols, measured.shape[1:]).T
-    coefficients = _solve(design, measured[:, rows, cols].T, weights[rows, cols])
-    return _evaluate(powers, coefficients, measured.shape[1:])
+    design = terms_at(powers, rows, cols, measured.shape[1:]).T
+    coefficients = solve(design, measured[:, rows, cols].T, weights[rows, cols])
+    return evaluate(powers, coefficients, measured.shape[1:])
 
 
 def floor_surface(image: np.ndarray, *, degree: int, below: float = 0.05) -> np.ndarray:
     """The polynomial that has a share `below` of an image's values under it."""
     rows, cols = _some_positions(np.isfinite(image))
     powers, values = _powers(degree, rows, cols), image[rows, cols, None]
-    design, weights = _terms(powers, rows, cols, image.shape).T, np.ones(rows.size)
+    design, weights = terms_at(powers, rows, cols, image.shape).T, np.ones(rows.size)
     for _ in range(25):
-        coefficients = _solve(design, values, weights)
+        coefficients = solve(design, values, weights)
         heights = (values - design @ coefficients).ravel()
         weights = np.where(heights > 0, below, 1 - below)
         weights /= np.maximum(np.abs(heights), 0.02 * values.std())
-    return np.asarray(_evaluate(powers, coefficients, image.shape)[0])
+    return np.asarray(evaluate(powers, coefficients, image.shape)[0])
 
 
 def _some_positions(known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -175,39 +171,17 @@ def _some_positions(known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.divmod(spread(np.flatnonzero(known), MAX_POINTS), known.shape[1])
 
 
-def _powers(degree: int, rows: np.ndarray, cols: np.ndarray) -> list[tuple[int, int]]:
+def _powers(degree: int, rows: np.ndarray, cols: np.ndarray) -> Powers:
     """The terms of the polynomial that these positions can determine."""
     row_count, col_count = np.unique(rows).size, np.unique(cols).size
-    return [(i, j) for i, j in _POWERS if i + j <= degree and i < row_count and j < col_count]
-
-
-def _terms(
-    powers: list[tuple[int, int]], rows: np.ndarray, cols: np.ndarray, shape: tuple[int, ...]
-) -> np.ndarray:
-    x, y = (rows + 0.5) / shape[0] - 0.5, (cols + 0.5) / shape[1] - 0.5
-    return np.array([x**i * y**j for i, j in powers])
-
-
-def _evaluate(
-    powers: list[tuple[int, int]], coefficients: np.ndarray, shape: tuple[int, ...]
-) -> np.ndarray:
-    rows, cols = np.indices(shape, sparse=True)
-    values = np.zeros((coefficients.shape[1], *shape))
-    for power, pair in zip(powers, coefficients, strict=True):
-        values += pair[:, None, None] * _terms([power], rows, cols, shape)
-    return values
-
-
-def _solve(design: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    weighted = design.T * weights
-    return np.linalg.lstsq(weighted @ design, weighted @ points, rcond=1e-10)[0]
+    return [(i, j) for i, j in powers_up_to(degree) if i < row_count and j < col_count]
 
 
 def _robust_coefficients(design: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Least median of squares to start, then Tukey's biweight, scaled to keep the `MAJORITY`."""
     count, terms = design.shape
     if count <= 2 * terms:
-        return _solve(design, points, np.ones(count))
+        return solve(design, points, np.ones(count))
     rng = np.random.default_rng(0)
     subsets = rng.integers(count, size=(16 + 24 * terms, terms + 1))
     trials = np.linalg.pinv(design[subsets]) @ points[subsets]
@@ -219,7 +193,7 @@ def _robust_coefficients(design: np.ndarray, points: np.ndarray) -> np.ndarray:
         distance = np.hypot(*(points - design @ coefficients).T)
         scale = np.quantile(distance, MAJORITY) / _RAYLEIGH_MEDIAN * (1 + 5 / (count - terms))
         weights = np.clip(1 - (distance / max(5.1 * scale, 1e-3)) ** 2, 0, None) ** 2
-        coefficients = _solve(design, points, weights)
+        coefficients = solve(design, points, weights)
     return coefficients
 
 
@@ -243,15 +217,15 @@ class _Trial:
         shape: tuple[int, ...],
     ) -> None:
         self.degree, self.powers = degree, _powers(degree, rows, cols)
-        design = _terms(self.powers, rows, cols, shape).T
+        design = terms_at(self.powers, rows, cols, shape).T
         self.coefficients = _robust_coefficients(design, points)
         residuals = points - design @ self.coefficients
         self.distance = np.hypot(*residuals.T)
         tiles = _tile_numbers(rows) * TILES + _tile_numbers(cols)
         self.whole_misfit = float(np.mean(_tile_medians(residuals, tiles) ** 2))
+        self.kept = self.distance <= OUTLIER * np.median(self.distance)
         if len(points) > 2 * len(self.powers):
-            kept = self.distance <= OUTLIER * np.median(self.distance)
-            residuals, tiles = residuals[kept], tiles[kept]
+            residuals, tiles = residuals[self.kept], tiles[self.kept]
         medians = _tile_medians(residuals, tiles)
         self.freedom = max(len(medians) - len(self.powers), 1)
         self.misfit = float(np.sum(medians**2)) / self.freedom + 1e-8
